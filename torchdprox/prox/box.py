@@ -23,6 +23,8 @@ class Box(BuiltIn):
     `Box(0.1, 0.1)`, the nearest one stands in.
     """
 
+    elementwise = True
+
     def __init__(
         self, lower: arguments.Values | None = None, upper: arguments.Values | None = None
     ) -> None:
@@ -34,11 +36,12 @@ class Box(BuiltIn):
                 "The box is empty: it needs lower ≤ upper, with a finite number between them, in "
                 f"every entry. Got lower={self.lower}, upper={self.upper}."
             )
-        self.elementwise = low.ndim == 0
+        if low.ndim:
+            self.elementwise = False
         # Python numbers need no device and are constants to the compiler.
         self._scalar_bounds = {
             dtype: tuple(bound.item() for bound in _round_inwards(low, high, dtype))
-            for dtype in (_DTYPES if self.elementwise else ())
+            for dtype in (() if low.ndim else _DTYPES)
         }
 
     def validate(self, shape: Sequence[int]) -> None:
@@ -46,7 +49,7 @@ class Box(BuiltIn):
         arguments.check_broadcasts("The upper bound", self.upper, shape)
 
     def _bounds(self, like: Tensor) -> Sequence[Any]:
-        if self.elementwise:
+        if self._scalar_bounds:
             return self._scalar_bounds[like.dtype]
         return self._cached(
             "bounds",

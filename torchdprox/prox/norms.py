@@ -15,9 +15,12 @@ from torchdprox.prox.registry import register
 class L1(BuiltIn):
     """g(x) = Σ weight·|x|. `weight` is a number, or a tensor that broadcasts to x."""
 
+    elementwise = True
+
     def __init__(self, weight: arguments.Values) -> None:
         self.weight = arguments.weights("weight", weight)
-        self.elementwise = not isinstance(self.weight, Tensor)
+        if isinstance(self.weight, Tensor):
+            self.elementwise = False
 
     def validate(self, shape: Sequence[int]) -> None:
         arguments.check_broadcasts("The L1 weight", self.weight, shape)
@@ -81,8 +84,8 @@ class NuclearNorm(BuiltIn):
             matrices.masked_fill(broken, 0), full_matrices=False
         )
         shrunk = (singular - step * self.weight).clamp(min=0)
-        with torch.autocast(v.device.type, enabled=False):
-            x = (left * shrunk.unsqueeze(1)) @ right
+        # Unlike `@`, the in-place product keeps its precision under autocast.
+        x = matrices.new_zeros(matrices.shape).baddbmm_(left * shrunk.unsqueeze(1), right)
         return x.masked_fill(broken, math.nan).reshape(v.shape)
 
     def _value(self, x: Tensor) -> Tensor:
