@@ -47,6 +47,21 @@ def _embedding_bag(*args: Any, **kwargs: Any) -> Tensor:
     raise NotImplementedError("EmbeddingBag cannot be vectorised.")
 
 
+def _batch_norm(input: Tensor, running_mean: Tensor | None, *args: Any, **kwargs: Any) -> Tensor:
+    # Under autocast the input is narrower than the statistics, which vmap refuses.
+    wide = input if running_mean is None else input.to(running_mean.dtype)
+    return F.batch_norm(wide, running_mean, *args, **kwargs).to(input.dtype)
+
+
+def _convolution(func: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
+    # vmap adds the bias separately, which widens the result under autocast.
+    output = func(*args, **kwargs)
+    device = output.device.type
+    if output.dtype == torch.float32 and device != "meta" and torch.is_autocast_enabled(device):
+        return output.to(torch.get_autocast_dtype(device))
+    return output
+
+
 class VectorisedLayers(TorchFunctionMode):
     """Swaps in the replacements while a model runs under vmap."""
 
@@ -59,4 +74,8 @@ class VectorisedLayers(TorchFunctionMode):
             func = _embedding
         elif func is F.embedding_bag:
             func = _embedding_bag
+        elif func is F.batch_norm:
+            func = _batch_norm
+        elif func in (F.conv1d, F.conv2d, F.conv3d):
+            return _convolution(func, *args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))

@@ -109,13 +109,13 @@ class Replicas(nn.Module):
         of the forms that inputs do.
         """
         inputs = {"The output": outputs} | {f"Target {i}": t for i, t in enumerate(targets)}
-        values = None
+        arguments, values = (outputs, *targets), None
         if not nested.check_inputs(inputs, self.size) and self._vectorize is not False:
             # A genuine error is raised again by the loop below, in the user's own shapes.
             with contextlib.suppress(Exception):
-                values = nested.vmap(loss_fn, self.size, outputs, *targets)
+                values = nested.vmap(loss_fn, self.size, *nested.map_leaves(_widen, arguments))
         if values is None:
-            columns = [nested.split(value, self.size) for value in inputs.values()]
+            columns = [nested.split(value, self.size) for value in arguments]
             values = nested.stack([loss_fn(*row) for row in zip(*columns, strict=True)])
         if not isinstance(values, Tensor) or values.numel() != self.size:
             raise ValueError(
@@ -174,8 +174,11 @@ class Replicas(nn.Module):
 
     @contextlib.contextmanager
     def _model(self) -> Iterator[nn.Module]:
-        """The stacked model. `.to()` replaces our top-level tensors, and its forward its own."""
+        """The stacked model. Either side may replace a top-level member, as `.to()` does."""
         _share_tensors(self, self._root)
+        for name, module in self.named_children():
+            if getattr(self._root, name, None) is not module:
+                setattr(self._root, name, module)
         yield self._root
         _share_tensors(self._root, self)
 
@@ -219,6 +222,12 @@ def _share_tensors(source: nn.Module, target: nn.Module) -> None:
     for name, tensor in _own_tensors(source):
         if getattr(target, name, None) is not tensor:
             setattr(target, name, tensor)
+
+
+def _widen(leaf: Any) -> Any:
+    """Autocast computes losses in float32, but does not reach them under vmap."""
+    is_narrow = isinstance(leaf, Tensor) and leaf.dtype in (torch.float16, torch.bfloat16)
+    return leaf.float() if is_narrow and torch.is_autocast_enabled(leaf.device.type) else leaf
 
 
 def _clone(leaf: Any) -> Any:
