@@ -29,9 +29,10 @@ def require_mixing(nodes: Sequence[Any], rounds: Sequence[Edges], what: str) -> 
     receiver, sender = (np.concatenate([to_arrays(e)[end] for e in rounds]) for end in (0, 1))
     label = components(size, receiver, sender)
     if label.any():
+        stranded = nodes[int(label.argmax())]
         raise ValueError(
             f"{what} is disconnected, so it never mixes: it has {len(np.unique(label))} "
-            f"components, and no path joins node {nodes[0]!r} to node {nodes[label.argmax()]!r}. "
+            f"components, and no path joins node {nodes[0]!r} to node {stranded!r}. "
             "Add edges between the components, or keep only one of them."
         )
     keeps = np.stack([diagonal(size, edges) > _NEGLIGIBLE_WEIGHT for edges in rounds])

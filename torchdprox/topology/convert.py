@@ -11,8 +11,13 @@ from torchdprox.topology.matrix_input import read_matrix
 
 
 def as_topology(value: Any) -> Topology:
-    """Return a `Topology` as it is, and convert a PyG graph, a networkx graph or a matrix."""
+    """Return a `Topology` as it is, and convert a PyG graph, a networkx graph or a matrix.
+
+    Anything that repeats without mixing is refused, a user's subclass included.
+    """
     if isinstance(value, Topology):
+        if type(value).build is not Topology.build:
+            value._require_mixing(repr(value))
         return value
     return from_graph(value) if is_graph(value) else from_matrix(value)
 

@@ -59,7 +59,7 @@ def random_regular(n: int, degree: int, *, seed: int = 0) -> Topology:
 
 
 def scale_free(n: int, attachments: int = 2, *, seed: int = 0) -> Topology:
-    """A Barabási–Albert graph: each worker links to `attachments` earlier ones, chosen by degree."""
+    """A Barabási–Albert graph: each worker links to `attachments` earlier ones, by degree."""
     n = whole_number(n, "The number of workers")
     attachments = whole_number(attachments, "attachments")
     return _first_connected(

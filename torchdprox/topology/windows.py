@@ -9,7 +9,7 @@ import numpy as np
 from torchdprox.topology import lanczos
 from torchdprox.topology.edges import Edges, dense, diagonal, to_arrays
 
-_SAMPLED_STARTS = range(0, 8 * 1009, 1009)  # a prime stride, to miss any rhythm in the rounds
+_SAMPLED_STARTS = range(0, 128 * 1009, 1009)  # a prime stride, to miss any rhythm in the rounds
 _KEPT_PRODUCTS = 16
 _NEGLIGIBLE = 1e-60  # counts as zero, well before arithmetic slows down on subnormals
 
@@ -18,7 +18,7 @@ class Windows:
     """The contraction of windows of any length, for at least two workers.
 
     It is the worst over all starts if the rounds repeat, and otherwise the root mean square over
-    a few fixed starts.
+    a fixed sample of starts.
     """
 
     def __init__(self, size: int, period: int | None, edges: Callable[[int], Edges]) -> None:
@@ -38,9 +38,11 @@ class Windows:
             return float(_norms(self._periodic_products(rounds, self.period)).max())
 
         # Norms are submultiplicative, so cutting a costly window into pieces errs upwards.
-        pieces = rounds // self._longest_window
-        if rounds > self._longest_window and self.contraction(self._longest_window) < 1 - 1e-12:
-            return self.contraction(self._longest_window) ** pieces
+        longest = self._longest_window
+        if rounds > longest and self.contraction(longest) < 1 - 1e-12:
+            pieces, rest = divmod(rounds, longest)
+            rest -= rest % (longest // 4)  # few distinct lengths, so that they are soon all known
+            return self.contraction(longest) ** pieces * (self.contraction(rest) if rest else 1.0)
         if self.period:
             return max(self._sparse_norm(start, rounds) for start in range(self.period))
         starts = _SAMPLED_STARTS[: 4 if self.size <= 1024 else 2]  # large graphs vary little
@@ -73,10 +75,12 @@ class Windows:
     def _sampled_products(self, rounds: int) -> np.ndarray:
         """Multiply out the sampled windows, going on from the longest ones already known."""
         done = max((length for length in self._products if length <= rounds), default=0)
-        products = self._products[done] if done else np.eye(self.size)[None]
-        starts = _SAMPLED_STARTS
+        # Short windows on few workers vary the most, and cost the least to sample.
+        starts = _SAMPLED_STARTS[: max(8192 // (self.size * rounds), 8)]
+        products = self._products[done][: len(starts)] if done else np.eye(self.size)[None]
         for offset in range(done, rounds):
-            if np.abs(products).max() < _NEGLIGIBLE:
+            products = np.where(np.abs(products) < _NEGLIGIBLE, 0.0, products)
+            if not products.any():
                 break
             shifted = range(starts.start + offset, starts.stop + offset, starts.step)
             products = self._deviations(shifted) @ products
