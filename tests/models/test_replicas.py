@@ -87,7 +87,7 @@ def attention():
 # A model, its input, and whether it must vectorise.
 CASES = {
     "mlp": (mlp, floats(5, 4), True),
-    "linear on sequences": (lambda: nn.Linear(9, 2), floats(2, 3, 9), True),
+    "linear on sequences": (lambda: nn.Linear(16, 12), floats(2, 3, 16), True),
     "cnn": (cnn, floats(4, 2, 6, 6), True),
     "custom": (Custom, floats(3, 4), True),
     "attention": (attention, floats(2, 5, 4), True),

@@ -12,12 +12,13 @@ from torch.overrides import TorchFunctionMode
 
 
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    if weight.dim() != 2 or input.dim() < 2 or input.shape[:-1].numel() >= weight.shape[1]:
+    rows = input.shape[:-1].numel()
+    if weight.dim() != 2 or not 0 < rows * sum(weight.shape) < weight.numel():
         output = F.linear(input, weight)
     else:
         # x Wᵀ yields a transposed gradient, which autograd then copies. W xᵀ moves that copy to
-        # the output, which is the smaller of the two here.
-        output = (weight @ input.flatten(0, -2).T).T.contiguous()
+        # the activations, which are smaller here. Flattening makes their gradient contiguous.
+        output = (weight @ input.flatten().view(rows, -1).T).T.contiguous()
         output = output.view(*input.shape[:-1], weight.shape[0])
     # Under autocast the product has a narrower dtype than the bias, and must keep it.
     return output if bias is None else output + bias.to(output.dtype)
