@@ -68,15 +68,15 @@ class GroupLasso(BuiltIn):
         return v * self._spread(1 - self._fraction_removed(v, step), v)
 
     def _residual(self, v: Tensor, step: float, out: Tensor) -> None:
-        torch.mul(v, self._spread(self._fraction_removed(v, step), v), out=out)
+        torch.mul(v, self._spread(self._fraction_removed(v, step, scratch=out), v), out=out)
 
     def _value(self, x: Tensor) -> Tensor:
         x = widen(x).unsqueeze(0)
         return (self._weights(x) * self._norms(x)).sum()
 
-    def _fraction_removed(self, v: Tensor, step: float) -> Tensor:
+    def _fraction_removed(self, v: Tensor, step: float, scratch: Tensor | None = None) -> Tensor:
         threshold = step * self._weights(v)
-        return torch.where(threshold > 0, (threshold / self._norms(v)).clamp(max=1), 0)
+        return torch.where(threshold > 0, (threshold / self._norms(v, scratch)).clamp(max=1), 0)
 
     def _prox_within(self, box: Box, v: Tensor, step: float) -> Tensor:
         """Return the prox of this penalty plus a box.
@@ -102,10 +102,15 @@ class GroupLasso(BuiltIn):
         assert groups is not None
         return self._cached("groups", v, lambda: groups.to(v.device, copy=True))
 
-    def _norms(self, v: Tensor) -> Tensor:
+    def _norms(self, v: Tensor, scratch: Tensor | None = None) -> Tensor:
         """Return the norm of each group, with shape (workers, groups)."""
         within = [axis for axis in range(1, v.ndim) if axis != self._axis(v)]
-        norms = torch.linalg.vector_norm(v, dim=within) if within else v.abs().reshape(len(v), -1)
+        if not within:
+            norms = v.abs().reshape(len(v), -1)
+        elif self._axis(v) == 1 or v.requires_grad:
+            norms = torch.linalg.vector_norm(v, dim=within)
+        else:  # Across leading axes, `vector_norm` is several times slower on the CPU.
+            norms = torch.mul(v, v, out=scratch).sum(within).sqrt()
         if self._sizes is None:
             return norms
         squares = v.new_zeros(len(v), len(self._sizes))

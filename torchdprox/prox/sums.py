@@ -131,7 +131,7 @@ class Sum(Composite):
                 flat.extend(term.terms if isinstance(term, Sum) else [term])
         if not flat:
             raise ValueError("A sum needs at least one operator in terms.")
-        self.terms = tuple(flat)
+        self.terms: tuple[Operator, ...] = tuple(flat)
         super().__init__(flat)
 
     def to_data(self) -> dict[str, Any] | None:
