@@ -1,0 +1,73 @@
+"""Ways to keep CPUs in cache and accelerators free of host synchronisation."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Entries per slice on a CPU: the passes of one update then stay in cache, yet each is long enough
+# to hide the cost of calling it.
+SLICE = 1 << 18
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether the tensor's values can be read without waiting for a device."""
+    return tensor.is_cpu
+
+
+def slices(first: Tensor, *others: Tensor | None) -> Iterable[tuple[Any, ...]]:
+    """Cut matrices of one shape into matching cache-sized pieces. None stays None."""
+    if first.numel() <= SLICE or not on_host(first):
+        return [(first, *others)]
+    columns = first.shape[1]
+    size, dim = (SLICE, 1) if len(first) == 1 else (max(1, SLICE // columns), 0)
+    pieces = first.split(size, dim)
+    rest = ([None] * len(pieces) if t is None else t.split(size, dim) for t in others)
+    return zip(pieces, *rest, strict=True)
+
+
+class Scratch:
+    """Work space that is allocated once. Contents last until the same name is asked for again."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
+
+    def like(self, name: str, template: Tensor) -> Tensor:
+        key = (name, template.dtype, template.device)
+        buffer = self._buffers.get(key)
+        if buffer is None or buffer.numel() < template.numel():
+            with torch.inference_mode(False):
+                buffer = self._buffers[key] = template.new_empty(template.numel())
+        return buffer[: template.numel()].view(template.shape)
+
+    def __reduce__(self) -> tuple[type[Scratch], tuple[()]]:
+        return Scratch, ()
+
+
+class LateReader:
+    """Hands tensors' values to the host once they are there, without ever waiting for CUDA."""
+
+    def __init__(self) -> None:
+        self._pending: deque[tuple[Tensor, Any, Any]] = deque()
+
+    def put(self, tensor: Tensor, label: Any = None) -> None:
+        if tensor.is_cuda:
+            copy = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True)
+            copy.copy_(tensor, non_blocking=True)
+            event = torch.cuda.current_stream(tensor.device).record_event()
+            self._pending.append((copy, event, label))
+        elif not tensor.is_meta:
+            self._pending.append((tensor.cpu(), None, label))
+
+    def arrived(self) -> Iterator[tuple[Any, Any]]:
+        """Yield (values, label) for what has arrived, in order."""
+        while self._pending and (self._pending[0][1] is None or self._pending[0][1].query()):
+            copy, _, label = self._pending.popleft()
+            yield copy.tolist(), label
+
+    def __reduce__(self) -> tuple[type[LateReader], tuple[()]]:
+        return LateReader, ()

@@ -1,0 +1,16 @@
+"""Communicators, and the consensus procedure that runs on them."""
+
+from torchdprox.gossip.allreduce import AllReduce
+from torchdprox.gossip.communicator import Communicator, GossipError
+from torchdprox.gossip.consensus import consensus
+from torchdprox.gossip.distributed import DistributedGossip
+from torchdprox.gossip.simulated import SimulatedGossip
+
+__all__ = [
+    "AllReduce",
+    "Communicator",
+    "DistributedGossip",
+    "GossipError",
+    "SimulatedGossip",
+    "consensus",
+]

@@ -1,0 +1,36 @@
+"""Makes sure that all ranks were set up alike."""
+
+from __future__ import annotations
+
+import zlib
+
+from torchdprox.gossip.communicator import Communicator
+
+_SHOWN = 4
+
+
+def digest(facts: dict[str, str]) -> int:
+    return zlib.crc32(repr(facts).encode())
+
+
+def require_agreement(communicator: Communicator, facts: dict[str, str]) -> None:
+    """Raise ValueError on every rank if any rank's facts differ from rank 0's."""
+    digests = communicator.gather(digest(facts))
+    odd = next((rank for rank, value in enumerate(digests) if value != digests[0]), None)
+    if odd is None:
+        return
+    shared = communicator.gather(facts if communicator.rank in (0, odd) else {})
+    first, other = shared[0], shared[odd]
+    differences = [
+        f"  {name}: {first.get(name, 'absent')} on rank 0, "
+        f"{other.get(name, 'absent')} on rank {odd}"
+        for name in {**first, **other}
+        if first.get(name) != other.get(name)
+    ]
+    if len(differences) > _SHOWN:
+        differences[_SHOWN:] = [f"  and {len(differences) - _SHOWN} more"]
+    raise ValueError(
+        "\n".join(["The ranks differ in", *differences])
+        + "\nGive every rank the same topology and options, and the same parameters in the same "
+        "order."
+    )

@@ -1,0 +1,136 @@
+"""The interface between the consensus procedure and a network."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+from torchdprox.gossip import compression as codecs
+from torchdprox.topology import Topology, as_topology
+
+T = TypeVar("T")
+Wait = Callable[[], None]
+
+
+class GossipError(RuntimeError):
+    """A neighbour died, stalled or is out of step."""
+
+
+def already_done() -> None:
+    """The `Wait` of an operation that needs no waiting."""
+
+
+class Communicator(abc.ABC):
+    """Carries out one gossip round at a time.
+
+    A message is a matrix with one row for each worker in this process. The defaults suit a
+    process that holds all the workers, so a new simulated network only defines `mix`. One that
+    spans processes passes `rank` and overrides the other methods too.
+
+    Attributes:
+        topology: The mixing matrices.
+        rank: The worker that this process holds, or None if it holds them all.
+        compression: None, "int8" or "int4".
+        rounds: Gossip rounds completed so far.
+        bytes_sent: Payload that this process's workers have sent in those rounds.
+    """
+
+    def __init__(
+        self, topology: Topology | Any, *, rank: int | None = None, compression: str | None = None
+    ) -> None:
+        self.topology = as_topology(topology)
+        codecs.validate(compression, self.topology)
+        self.rank = rank
+        self.compression = compression
+        self.rounds = 0
+        self.bytes_sent = 0
+
+    @property
+    def size(self) -> int:
+        """The number of workers in all."""
+        return self.topology.size
+
+    @property
+    def local_workers(self) -> int:
+        """The number of workers in this process."""
+        return self.size if self.rank is None else 1
+
+    # One gossip round.
+
+    def inbox_size(self, round: int) -> int:
+        """Return how many messages this process receives from others in the round."""
+        return 0
+
+    def send(self, message: Tensor, inbox: Sequence[Tensor], round: int) -> Wait:
+        """Start sending `message` and receiving into `inbox`. Return a function that waits."""
+        return already_done
+
+    @abc.abstractmethod
+    def mix(
+        self, message: Tensor, inbox: Sequence[Tensor], round: int, scale: float, out: Tensor
+    ) -> None:
+        """Write scale · Σ_j W_ij (message_j − message_i) into row i of `out`.
+
+        Summing differences keeps rounding error in proportion to the disagreement. `out` may be
+        `inbox[0]`; nothing else may be changed.
+        """
+
+    def check_in(self, round: int, layout: int) -> Wait:
+        """Start confirming that the neighbours are in the same round with the same layout."""
+        return already_done
+
+    def messages_sent(self, round: int) -> float:
+        """Return how many rows this process sends in the round."""
+        return len(self.topology.edges(round).weight)
+
+    # Operations among all workers, for set-up and final results.
+
+    def gather(self, value: T) -> list[T]:
+        """Return every process's picklable value, in rank order."""
+        return [value]
+
+    def broadcast(self, message: Tensor) -> None:
+        """Replace each row by worker 0's."""
+        message[1:] = message[:1]
+
+    def average(self, message: Tensor) -> None:
+        """Replace each row by the mean over all workers, bit for bit the same on each."""
+        message.copy_(message.mean(0, keepdim=True))
+
+    def __repr__(self) -> str:
+        option = f", compression={self.compression!r}" if self.compression else ""
+        return f"{type(self).__name__}({self.topology!r}{option})"
+
+
+class Alone(Communicator):
+    """A single worker, whose parameters have no worker axis."""
+
+    def __init__(self) -> None:
+        super().__init__([[1.0]], rank=0)
+
+    def mix(
+        self, message: Tensor, inbox: Sequence[Tensor], round: int, scale: float, out: Tensor
+    ) -> None:
+        out.zero_()
+
+
+class RoundCache(Generic[T]):
+    """Keeps what was derived from each round of a period, or else from the latest few rounds."""
+
+    def __init__(self, period: int | None) -> None:
+        self._period = period
+        self._entries: dict[tuple[Any, ...], T] = {}
+
+    def get(self, build: Callable[..., T], round: int, *arguments: Any) -> T:
+        key = (round % self._period if self._period else round, *arguments)
+        if key not in self._entries:
+            if self._period is None and len(self._entries) >= 4:
+                del self._entries[next(iter(self._entries))]
+            self._entries[key] = build(*key)
+        return self._entries[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RoundCache, (self._period,)

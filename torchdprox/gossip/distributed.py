@@ -1,0 +1,102 @@
+"""Gossip between processes, over torch.distributed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdprox._device import Scratch, slices
+from torchdprox.gossip.communicator import RoundCache, Wait
+from torchdprox.gossip.ranks import RankCommunicator
+from torchdprox.gossip.transport import Transport
+from torchdprox.topology import Topology
+
+
+class _Neighbours(NamedTuple):
+    senders: list[int]
+    weights: list[float]
+    receivers: list[int]
+
+
+class DistributedGossip(RankCommunicator):
+    """One worker per process, exchanging flat buffers with its neighbours only.
+
+    All ranks of the group construct it together. `bytes_sent` counts this rank's messages.
+
+    Args:
+        topology: A topology, or a graph or matrix to make one from. Node i is rank i of `group`.
+        group: A gloo or NCCL process group; by default the whole world.
+        timeout: How long to wait for a neighbour, in seconds or as a `timedelta`. The default is
+            ten minutes on gloo. On NCCL the default leaves this to the process group's watchdog,
+            so that the host never waits for the GPU.
+        compression: None, "int8" or "int4".
+    """
+
+    def __init__(
+        self,
+        topology: Topology | Any,
+        *,
+        group: Any = None,
+        timeout: float | timedelta | None = None,
+        compression: str | None = None,
+    ) -> None:
+        transport = Transport(group, timeout)
+        super().__init__(topology, transport, compression)
+        self._neighbour_cache: RoundCache[_Neighbours] = RoundCache(self.topology.period)
+        self._scratch = Scratch()
+        if self.size > 1 and not transport.initialised:
+            raise ValueError(
+                f"The topology has {self.size} workers, but torch.distributed is not initialised. "
+                "Start the script with torchrun and call torch.distributed.init_process_group() "
+                "first, or use SimulatedGossip to run all workers in this process."
+            )
+        for rank, size in enumerate(self.gather(self.size)):
+            if size != transport.size:
+                raise ValueError(
+                    f"The topology on rank {rank} has {size} workers, but the world size of the "
+                    f"process group is {transport.size}. Build the topology for "
+                    "torch.distributed.get_world_size(group) workers."
+                )
+
+    def inbox_size(self, round: int) -> int:
+        return len(self._neighbours(round).senders)
+
+    def messages_sent(self, round: int) -> float:
+        return len(self._neighbours(round).receivers)
+
+    def check_in(self, round: int, layout: int) -> Wait:
+        senders, _, receivers = self._neighbours(round)
+        return self._compare_stamps(round, layout, senders, receivers)
+
+    def send(self, message: Tensor, inbox: Sequence[Tensor], round: int) -> Wait:
+        senders, _, receivers = self._neighbours(round)
+        sends = [(peer, message) for peer in receivers]
+        receives = list(zip(senders, inbox, strict=True))
+        return self._transport.swap(sends, receives, "gossip", f"gossip round {round}")
+
+    def mix(
+        self, message: Tensor, inbox: Sequence[Tensor], round: int, scale: float, out: Tensor
+    ) -> None:
+        weights = self._neighbours(round).weights
+        if not weights:
+            out.zero_()
+            return
+        for total, own, first, *others in slices(out, message, *inbox):
+            torch.sub(first, own, out=total).mul_(scale * weights[0])
+            for other, weight in zip(others, weights[1:], strict=True):
+                difference = torch.sub(other, own, out=self._scratch.like("difference", own))
+                total.add_(difference, alpha=scale * weight)
+
+    def _neighbours(self, round: int) -> _Neighbours:
+        return self._neighbour_cache.get(self._find_neighbours, round)
+
+    def _find_neighbours(self, round: int) -> _Neighbours:
+        receiver, sender, weight = self.topology.edges(round)
+        incoming, outgoing = receiver == self.rank, sender == self.rank
+        return _Neighbours(
+            sender[incoming].tolist(), weight[incoming].tolist(), receiver[outgoing].tolist()
+        )

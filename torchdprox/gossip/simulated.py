@@ -1,0 +1,70 @@
+"""Gossip among workers that share one process."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdprox._device import Scratch
+from torchdprox.gossip.communicator import Communicator, RoundCache
+from torchdprox.topology import Topology
+
+# A dense product wins while the matrix has at most this many entries for each nonzero one.
+_DENSE_ADVANTAGE = 12
+
+
+class SimulatedGossip(Communicator):
+    """All workers in one process. Parameters carry a leading worker axis; see `Replicas`.
+
+    A round costs in proportion to the number of edges. `bytes_sent` is the total over workers.
+
+    Args:
+        topology: A topology, or a graph or matrix to make one from.
+        compression: None, "int8" or "int4".
+    """
+
+    def __init__(self, topology: Topology | Any, *, compression: str | None = None) -> None:
+        super().__init__(topology, compression=compression)
+        self._differences: RoundCache[Tensor] = RoundCache(self.topology.period)
+        self._counts: RoundCache[float] = RoundCache(self.topology.period)
+        self._scratch = Scratch()
+
+    def mix(
+        self, message: Tensor, inbox: Sequence[Tensor], round: int, scale: float, out: Tensor
+    ) -> None:
+        difference = self._differences.get(self._difference, round, message.dtype, message.device)
+        multiply_centred(difference, message, scale, out, self._scratch)
+
+    def messages_sent(self, round: int) -> float:
+        return self._counts.get(super().messages_sent, round)
+
+    def _difference(self, round: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Return W − I."""
+        receiver, sender, weight = self.topology.edges(round)
+        size = self.size
+        diagonal = weight.new_zeros(size).index_add_(0, receiver, weight).neg_()
+        if size <= 64 or size**2 <= _DENSE_ADVANTAGE * (len(weight) + size):
+            return diagonal.diag().index_put_((receiver, sender), weight).to(device, dtype)
+        own = torch.arange(size, device="cpu")
+        indices = torch.stack([torch.cat([receiver, own]), torch.cat([sender, own])])
+        values = torch.cat([weight, diagonal])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sparse")  # torch calls CSR a beta feature.
+            sparse = torch.sparse_coo_tensor(indices, values, (size, size), check_invariants=False)
+            return sparse.to_sparse_csr().to(device, dtype)
+
+
+def multiply_centred(
+    matrix: Tensor, message: Tensor, scale: float, out: Tensor, scratch: Scratch
+) -> None:
+    """Write scale · matrix @ message into `out`, for a matrix whose rows sum to zero.
+
+    Subtracting one worker's row from all changes nothing in exact arithmetic, and makes the
+    rounding error proportional to the disagreement instead of the weights.
+    """
+    centred = torch.sub(message, message[:1], out=scratch.like("centred", message))
+    out.addmm_(matrix, centred, beta=0, alpha=scale)

@@ -1,0 +1,150 @@
+"""Point-to-point messages over torch.distributed, with errors that name the peer."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchdprox._checks import number
+from torchdprox.gossip.communicator import GossipError, Wait, already_done
+
+_DEFAULT_TIMEOUT = timedelta(minutes=10)
+Transfers = Sequence[tuple[int, Tensor]]
+
+
+class Transport:
+    """This rank's links to the others of a process group. Peers are ranks within the group.
+
+    With no process group initialised, it stands for a world of one.
+    """
+
+    def __init__(self, group: Any, timeout: float | timedelta | None) -> None:
+        if timeout is not None:
+            seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+            # torch counts whole milliseconds, and takes zero to mean no limit.
+            timeout = timedelta(seconds=max(number(seconds, "timeout", positive=True), 1e-3))
+        self._timeout = timeout
+        self._failure: str | None = None
+        self.initialised = dist.is_available() and dist.is_initialized()
+        self.group = None if self.initialised and group is dist.group.WORLD else group
+        self.rank, self.size = 0, 1
+        if not self.initialised:
+            return
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        if self.rank < 0:
+            raise ValueError(
+                f"Rank {dist.get_rank()} is not a member of this process group. "
+                "Build the communicator only on the group's members."
+            )
+        self._global_ranks = dist.get_process_group_ranks(group or dist.group.WORLD)
+        self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
+        if "nccl" in self._backends.values() and torch.cuda.is_available():
+            # NCCL needs every rank in a group's first operation.
+            dist.all_reduce(torch.zeros(1, device="cuda"), group=group)
+
+    def wire_device(self, device: torch.device) -> torch.device:
+        """Return the device from which tensors that live on `device` are sent."""
+        if self._backends.get(device.type, "gloo") != "gloo":
+            return device
+        return torch.device("cpu" if "cpu" in self._backends else next(iter(self._backends)))
+
+    def swap(self, sends: Transfers, receives: Transfers, kind: str, during: str) -> Wait:
+        """Post sends and receives of contiguous tensors as one batch.
+
+        On gloo, messages match only if their kind, dtype and length do. It checks none of these
+        itself: a short message leaves stale values, and a long one aborts the process.
+        """
+        self.require_working()
+        transfers = [*receives, *sends]
+        if not transfers:
+            return already_done
+        device = self.wire_device(transfers[0][1].device)
+        staged = {id(tensor): tensor for _, tensor in sends}
+        staged = {key: tensor.to(device) for key, tensor in staged.items()}
+        for _, tensor in receives:
+            at_home = tensor.device.type == device.type
+            staged[id(tensor)] = tensor if at_home else torch.empty_like(tensor, device=device)
+        operations = [
+            dist.P2POp(
+                dist.irecv if index < len(receives) else dist.isend,
+                staged[id(tensor)],
+                self._global_ranks[peer],
+                self.group,
+                zlib.crc32(f"{kind} {tensor.dtype} {tensor.numel()}".encode()) >> 1,
+            )
+            for index, (peer, tensor) in enumerate(transfers)
+        ]
+        peers = [peer for peer, _ in transfers]
+        try:
+            handles = dist.batch_isend_irecv(operations)
+        except RuntimeError as error:
+            self.lost(self._disconnected(peers, device) or peers, during, error)
+
+        def wait() -> None:
+            for index, handle in enumerate(handles):
+                # NCCL may return one handle for the whole batch.
+                suspects = [peers[index]] if len(handles) == len(peers) else peers
+                self.wait(handle, device, suspects, during)
+            for _, tensor in receives:
+                if staged[id(tensor)] is not tensor:
+                    tensor.copy_(staged[id(tensor)])
+
+        return wait
+
+    def blocks(self, device: torch.device) -> bool:
+        """Whether the host waits for messages. On NCCL it does only to enforce a `timeout`."""
+        return device.type == "cpu" or self._timeout is not None
+
+    def wait(self, handle: Any, device: torch.device, peers: Sequence[int], during: str) -> None:
+        try:
+            if self.blocks(device):
+                handle.wait(self._timeout or _DEFAULT_TIMEOUT)
+            else:
+                handle.wait()
+        except RuntimeError as error:
+            self.lost(peers, during, error)
+
+    def require_working(self) -> None:
+        if self._failure:
+            raise GossipError(
+                f"This communicator cannot be used after a failure; restart the job from a "
+                f"checkpoint. The failure was: {self._failure}"
+            )
+
+    def lost(self, peers: Sequence[int], during: str, error: Exception) -> NoReturn:
+        names = " or ".join(self.name(peer) for peer in sorted(set(peers))) or "another rank"
+        seconds = (self._timeout or _DEFAULT_TIMEOUT).total_seconds()
+        self.fail(
+            f"This is {self.name(self.rank)}: lost contact with {names} during {during}. It died, "
+            f"or did not answer within the timeout of {seconds:g} s. The cause may lie further "
+            "away, since a rank that waits for another falls silent too: look for the first "
+            "error on any rank. Check also that all ranks take equally many steps.",
+            error,
+        )
+
+    def fail(self, message: str, error: Exception | None = None) -> NoReturn:
+        self._failure = message
+        raise GossipError(message) from error
+
+    def name(self, peer: int) -> str:
+        global_rank = self._global_ranks[peer]
+        return f"rank {peer}" + (f" (global rank {global_rank})" if global_rank != peer else "")
+
+    def _disconnected(self, peers: Sequence[int], device: torch.device) -> list[int]:
+        """Find who made a batch fail: gloo refuses at once to receive over a closed link."""
+        closed = []
+        for peer in set(peers) if device.type == "cpu" else ():
+            try:
+                dist.irecv(torch.empty(1), self._global_ranks[peer], self.group, tag=2**31 - 1)
+            except RuntimeError:
+                closed.append(peer)
+        return closed
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Transport:
+        return self  # Copies of an optimizer share the connections.
