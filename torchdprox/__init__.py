@@ -1,0 +1,37 @@
+"""Decentralized accelerated proximal training for PyTorch."""
+
+from torchdprox import data, gossip, prox, report, topology
+from torchdprox.gossip import (
+    AllReduce,
+    Communicator,
+    DistributedGossip,
+    GossipError,
+    SimulatedGossip,
+)
+from torchdprox.groups import param_groups
+from torchdprox.optim import DProx, Iterates, Solution, estimate_smoothness, solve
+from torchdprox.replicas import Replicas
+from torchdprox.shrink import shrink
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AllReduce",
+    "Communicator",
+    "DProx",
+    "DistributedGossip",
+    "GossipError",
+    "Iterates",
+    "Replicas",
+    "SimulatedGossip",
+    "Solution",
+    "data",
+    "estimate_smoothness",
+    "gossip",
+    "param_groups",
+    "prox",
+    "report",
+    "shrink",
+    "solve",
+    "topology",
+]

@@ -1,0 +1,220 @@
+"""Mismatches, deaths and stalls end in an error that names the cause, and lose nothing."""
+
+import copy
+import os
+import time
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+
+import torchdprox as tdp
+from tests.ranks import run_ranks
+from tests.training import Job, same_data
+from torchdprox import topology
+
+
+def mismatches(rank, world_size):
+    def build(shapes=((2, 3), (2, 3)), dtype=torch.float32, names="ab", **options):
+        gossip = tdp.DistributedGossip(
+            options.pop("graph", topology.path(3)),
+            compression=options.pop("compression", None),
+            timeout=30,
+        )
+        params = [torch.zeros(shape, dtype=dtype, requires_grad=True) for shape in shapes]
+        named = zip(names, params, strict=False)
+        return tdp.DProx(named, options.pop("lr", 0.1), communicator=gossip, **options)
+
+    for change, message in [
+        (
+            {"shapes": ((2, 3), (3, 2))},
+            r"shape of parameter 1 .*\(2, 3\) on rank 0, \(3, 2\) on rank 2",
+        ),
+        ({"shapes": ((2, 3),)}, "number of parameters"),
+        ({"dtype": torch.float64}, "dtype of parameter 0"),
+        ({"names": "ba"}, "the order"),
+        ({"graph": topology.star(3)}, "the topology"),
+        ({"graph": topology.path(4)}, "rank 2 has 4 workers, but the world size"),
+        ({"compression": "int8"}, "compression: None on rank 0, int8 on rank 2"),
+        ({"rounds": 2}, "rounds"),
+        ({"correction": False}, "correction"),
+        ({"prox": tdp.prox.L1(0.1)}, "prox of group 0"),
+        ({"lr": 0.2}, "lr of group 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            build(**(change if rank == 2 else {}))
+    build().step()
+    gossip = tdp.DistributedGossip(topology.path(3), timeout=30)
+    with pytest.raises(ValueError, match="exceeds L = 1 on worker 1"):
+        tdp.DProx.from_constants([torch.zeros(2)], 1, 2 * (rank == 1), communicator=gossip)
+
+
+def test_a_mismatch_raises_on_every_rank():
+    run_ranks(mismatches, 3)
+
+
+def failing(rank, world_size, fault, compression, options):
+    if compression == "all-reduce":
+        gossip = tdp.AllReduce(timeout=3)
+    else:
+        gossip = tdp.DistributedGossip(topology.ring(3), timeout=3, compression=compression)
+    job = Job(gossip, **options).run(4)
+    dist.barrier()
+    if rank == 2:
+        if fault == "stalls":
+            time.sleep(60)
+        time.sleep(0.5 if fault == "dies later" else 0)
+        os._exit(1)
+    time.sleep(0.5 if fault == "dies first" else 0)
+    weights, state = job.weights(), job.optimizer.state_dict()
+    with pytest.raises(tdp.GossipError, match="may lie further away") as caught:
+        job.run(1)
+    assert torch.equal(job.weights(), weights)
+    assert same_data(job.optimizer.state_dict(), state)
+    with pytest.raises(tdp.GossipError, match="after a failure"):
+        job.optimizer.finalize()
+    time.sleep(1)  # Leaving at once would give the other survivor someone else to blame.
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("fault", "compression", "options"),
+    [
+        ("dies first", None, {}),
+        ("dies later", "int8", {}),
+        ("dies later", None, {"overlap": True}),
+        ("stalls", None, {"rounds": 2}),
+        ("stalls", "all-reduce", {}),
+    ],
+)
+def test_a_lost_neighbour_is_named_and_nothing_changes(fault, compression, options):
+    messages = run_ranks(failing, 3, fault, compression, options, timeout=40, may_die={2})[:2]
+    expected = f"with rank 2 during gossip round {4 * options.get('rounds', 1)}"
+    assert (any if fault == "stalls" else all)(expected in message for message in messages)
+
+
+def cut_off_midway(rank, world_size):
+    gossip = tdp.DistributedGossip(topology.ring(2), timeout=20, compression="int8")
+    job = Job(gossip).run(3)
+    send, sent = gossip.send, []
+
+    def send_two_of_three_buckets(*args):
+        if len(sent) == 2:
+            time.sleep(0.5)
+            os._exit(1)
+        sent.append(send(*args))
+        return sent[-1]
+
+    if rank == 1:
+        gossip.send = send_two_of_three_buckets
+    weights, state = job.weights(), job.optimizer.state_dict()
+    with pytest.raises(tdp.GossipError, match="rank 1"):
+        job.run(1)
+    return torch.equal(job.weights(), weights) and same_data(job.optimizer.state_dict(), state)
+
+
+def test_buckets_that_did_arrive_are_not_applied():
+    assert run_ranks(cut_off_midway, 2, may_die={1})[0]
+
+
+def out_of_step(rank, world_size, how):
+    job = Job(tdp.DistributedGossip(topology.ring(2), timeout=3)).run(2)
+    other = Job(job.communicator, width=9)
+    saved = copy.deepcopy(job.model.state_dict()), job.optimizer.state_dict()
+    job.run(2)
+    act = job.optimizer.step
+    if rank == 1 and how == "older checkpoint":
+        job.model.load_state_dict(saved[0])
+        job.optimizer.load_state_dict(saved[1])
+    elif rank == 1:
+        act = other.run(0).optimizer.step if how == "other optimizer" else job.optimizer.finalize
+    before = job.weights()
+    with pytest.raises(tdp.GossipError) as caught:
+        act()
+    assert torch.equal(job.weights(), before)
+    time.sleep(0.5)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ("older checkpoint", "out of step"),
+        ("other optimizer", "out of step"),
+        ("finalizes early", "equally many steps"),
+    ],
+)
+def test_ranks_that_are_out_of_step_get_an_error(how, message):
+    assert all(message in text for text in run_ranks(out_of_step, 2, how))
+
+
+def resuming(rank, world_size, folder):
+    def fresh():
+        return Job(tdp.DistributedGossip(topology.path(3), timeout=30))
+
+    job = fresh().run(5)
+    weights, state = copy.deepcopy(job.model.state_dict()), job.optimizer.state_dict()
+    everyones = job.communicator.gather((weights, state))
+    parts = {f"model{rank}": weights, "model": weights}
+    parts["optimizer"] = get_optimizer_state_dict(job.model, job.optimizer)
+    dcp.save(parts, checkpoint_id=folder)
+    job.steps = 0
+    expected = job.run(5).weights()
+
+    with pytest.raises(ValueError, match=f"state of rank {(rank + 1) % 3}, not of rank {rank}"):
+        job.optimizer.load_state_dict(everyones[(rank + 1) % 3][1])
+
+    # Weights that were loaded before the optimizer was built survive its broadcast.
+    job = fresh()
+    job.model.load_state_dict(weights)
+    groups = [{"params": group["params"]} for group in job.optimizer.param_groups]
+    job.optimizer = tdp.DProx(groups, 1.0, communicator=job.communicator)
+    job.optimizer.load_state_dict(state)
+    assert torch.equal(job.run(5).weights(), expected)
+
+    def through_dcp(key):
+        job = fresh()
+        parts = {key: job.model.state_dict()}
+        parts["optimizer"] = get_optimizer_state_dict(job.model, job.optimizer)
+        dcp.load(parts, checkpoint_id=folder)
+        set_optimizer_state_dict(job.model, job.optimizer, parts["optimizer"])
+        return job
+
+    assert torch.equal(through_dcp(f"model{rank}").run(5).weights(), expected)
+    mixed = through_dcp("model")
+    with pytest.raises(RuntimeError, match="put the rank into the model's key"):
+        mixed.optimizer.eval()
+
+
+def test_ranks_are_never_mixed_up_on_resuming(tmp_path):
+    run_ranks(resuming, 3, str(tmp_path))
+
+
+def misusing_overlap(rank, world_size):
+    def accumulate(job):
+        job.loss().backward()
+
+    def clip(job):
+        torch.nn.utils.clip_grad_norm_(job.model.parameters(), 1e-3)
+
+    def reschedule(job):
+        job.optimizer.param_groups[0]["lr"] = 0.2
+
+    for misuse, message in [(accumulate, "accumulation"), (clip, "clipping"), (reschedule, "rate")]:
+        gossip = tdp.DistributedGossip(topology.ring(2), group=dist.new_group(), timeout=30)
+        job = Job(gossip, overlap=True).run(2)
+        before = job.weights()
+        job.backward()
+        with pytest.raises(RuntimeError, match=message):
+            (misuse(job), job.optimizer.step())
+        assert torch.equal(job.weights(), before)
+        dist.barrier()
+
+
+def test_overlap_refuses_what_it_cannot_serve():
+    run_ranks(misusing_overlap, 2)

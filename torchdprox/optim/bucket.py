@@ -1,0 +1,141 @@
+"""Parameters that are updated and sent as one flat matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdprox._device import Scratch
+from torchdprox.gossip.channels import Channel
+from torchdprox.gossip.communicator import Communicator
+from torchdprox.prox import Operator
+
+
+def working_dtype(param: Tensor) -> torch.dtype:
+    """Half-precision parameters are updated in float32."""
+    return torch.promote_types(param.dtype, torch.float32)
+
+
+def by_worker(tensor: Tensor, communicator: Communicator) -> Tensor:
+    """View a parameter-shaped tensor with a leading axis for this process's workers."""
+    return tensor if communicator.rank is None else tensor.unsqueeze(0)
+
+
+class Bucket:
+    """One large parameter or several small ones, of one group, dtype and device.
+
+    Its matrices have a row for each worker in this process. A single contiguous parameter is
+    used in place; anything else is copied in and out.
+
+    Attributes:
+        state: The flat state matrices by name. The optimizer's state holds views of them.
+        channel: Carries the bucket's message, unless the worker is alone.
+    """
+
+    def __init__(
+        self, params: list[Tensor], group: int, communicator: Communicator, scratch: Scratch
+    ) -> None:
+        self.params = params
+        self.group = group
+        self.state: dict[str, Tensor] = {}
+        self.channel: Channel | None = None
+        self._scratch = scratch
+        self._rows = communicator.local_workers
+        self._shapes = [by_worker(param, communicator).shape for param in params]
+        self._widths = [param.numel() // self._rows for param in params]
+        self.dtype = working_dtype(params[0])
+        self.rounded = params[0].dtype != self.dtype
+        self._template = (
+            params[0].new_empty((), dtype=self.dtype).expand(self._rows, sum(self._widths))
+        )
+        self.rebind()
+
+    def rebind(self) -> None:
+        """Follow the parameters to their current memory."""
+        self._aliases = [param.detach() for param in self.params]
+        self._flat_params = self._flatten(self._aliases)
+
+    def zeros(self) -> Tensor:
+        return self._template.new_zeros(self._template.shape)
+
+    @cached_property
+    def message(self) -> Tensor:
+        """The buffer for v, which also receives a gradient that has to be copied."""
+        return self.zeros()
+
+    def views(self, flat: Tensor) -> list[Tensor]:
+        """Cut a matrix, or a stack of them, into views shaped like the parameters."""
+        pieces = zip(flat.split(self._widths, dim=-1), self.params, strict=True)
+        return [piece.view((*flat.shape[:-2], *param.shape)) for piece, param in pieces]
+
+    def weights(self) -> Tensor:
+        """Return y. Unless it is the parameter itself, it lasts until any bucket is asked again."""
+        if self._in_place:
+            return self._flat_params[0]
+        y = self._scratch.like("weights", self._template)
+        self._gather(self._aliases, self._flat_params, y)
+        return y.add_(self.state["remainder"]) if self.rounded else y
+
+    def store(self, y: Tensor) -> None:
+        """Write the result of `weights`, since changed, back to the parameters."""
+        if self._in_place:
+            return
+        if self._flat_params and not self.rounded:
+            torch.split_with_sizes_copy(y, self._widths, dim=1, out=self._flat_params)
+            return
+        for param, view in zip(self._aliases, self.views(y), strict=True):
+            param.copy_(view)
+        if self.rounded:
+            # What half precision cannot hold is carried over, so that small updates add up.
+            remainder = self.state["remainder"]
+            self._gather(self._aliases, self._flat_params, remainder)
+            torch.sub(y, remainder, out=remainder)
+
+    def gradient(self, *, writable: bool) -> Tensor:
+        """Return the gradient, with zeros for None. It may be `.grad` itself unless `writable`."""
+        gradients = [param.grad for param in self.params]
+        flat = self._flatten(gradients)
+        if len(flat) == 1 and flat[0].dtype == self.dtype and not writable:
+            return flat[0]
+        self._gather(gradients, flat, self.message)
+        return self.message
+
+    def residual(self, prox: Operator, w: Tensor, step: float, out: Tensor) -> None:
+        """Apply an operator that needs whole tensors to some rows of the bucket."""
+        pieces = zip(
+            w.split(self._widths, 1), out.split(self._widths, 1), self._shapes, strict=True
+        )
+        for source, target, shape in pieces:
+            if source.numel():
+                prox.residual(source.view(-1, *shape[1:]), step, target.view(-1, *shape[1:]))
+
+    @property
+    def _in_place(self) -> bool:
+        return len(self._flat_params) == 1 and not self.rounded
+
+    def _flatten(self, tensors: Sequence[Any]) -> list[Tensor]:
+        """Return the tensors as matrices, or nothing if any cannot be viewed as one."""
+        rows, flat = self._rows, []
+        for tensor, width in zip(tensors, self._widths, strict=True):
+            if tensor is None or tensor.layout is not torch.strided or not tensor.is_contiguous():
+                return []
+            flat.append(tensor.view(rows, width))
+        return flat
+
+    def _gather(self, tensors: Sequence[Tensor | None], flat: list[Tensor], out: Tensor) -> None:
+        if len(flat) > 1:
+            torch.cat(flat, dim=1, out=out)
+            return
+        for tensor, view in zip(tensors, self.views(out), strict=True):
+            if tensor is None:
+                view.zero_()
+            elif tensor.layout is torch.strided:
+                view.copy_(tensor)
+            elif view.is_contiguous():
+                view.zero_().add_(tensor.to(view.dtype))
+            else:
+                view.copy_(tensor.to_dense())

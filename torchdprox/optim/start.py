@@ -1,0 +1,77 @@
+"""Puts all workers at one starting point, or each at its own when a run resumes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdprox.gossip.communicator import Communicator
+from torchdprox.optim.bucket import by_worker
+from torchdprox.optim.groups import PLAIN_MODEL_FIX, checksum, labelled
+from torchdprox.optim.owners import owners
+from torchdprox.optim.schedules import Group
+from torchdprox.replicas import Replicas
+
+
+def synchronise(params: Sequence[Tensor], communicator: Communicator) -> dict[Tensor, Tensor]:
+    """Give every worker the weights of worker 0, and return the values that this replaced."""
+    if communicator.size == 1:
+        return {}
+    shared = {}
+    for param in params:
+        if param.numel():
+            message = by_worker(param, communicator).clone(memory_format=torch.contiguous_format)
+            communicator.broadcast(message)
+            if not torch.equal(message.view(param.shape), param):
+                shared[param] = message.view(param.shape)
+    if shared and communicator.rank is None:
+        _refuse_plain_model(list(shared), communicator.size)
+    replaced = {param: param.to("cpu", copy=True) for param in shared}
+    for param, value in shared.items():
+        param.copy_(value)
+    return replaced
+
+
+def _refuse_plain_model(params: Sequence[Tensor], size: int) -> None:
+    """A plain layer of width m passes for m workers, except that its rows differ."""
+    modules = owners(params)
+    if modules and not any(isinstance(module, Replicas) for module in modules):
+        raise ValueError(
+            f"The parameters look like a plain model's: their {size} slices differ, but all "
+            "workers start from one point. " + PLAIN_MODEL_FIX.format(size=size)
+        )
+
+
+class Resume:
+    """Sees to it that a resumed worker has the weights that belong to its state.
+
+    Attributes:
+        replaced: What `synchronise` overwrote, until the optimizer is first used.
+    """
+
+    def __init__(self, communicator: Communicator) -> None:
+        self.replaced: dict[Tensor, Tensor] = {}
+        self._rank = communicator.rank if communicator.size > 1 else None
+        self._expected: dict[Tensor, int] = {}
+
+    def expect(self, checksums: dict[Tensor, int]) -> None:
+        """Note the saved weights. Any that were loaded before the optimizer was built come back."""
+        for param, before in self.replaced.items():
+            if checksum(before) == checksums.get(param):
+                param.copy_(before)
+        self._expected = {} if self._rank is None else checksums
+
+    def verify(self, groups: Sequence[Group]) -> None:
+        """Raise if a rank is about to continue from other weights than it saved."""
+        for label, param, _ in labelled(groups) if self._expected else ():
+            if param in self._expected and checksum(param) != self._expected[param]:
+                raise RuntimeError(
+                    f"On rank {self._rank}, {label} does not hold the weights that were saved with "
+                    "the optimizer's state. Each rank's weights differ, so save and load the model "
+                    "for each rank too, as torchdprox.checkpoint does; with "
+                    "torch.distributed.checkpoint, put the rank into the model's key. To change "
+                    "weights on purpose, do so after the first step."
+                )
+        self.replaced, self._expected = {}, {}
