@@ -43,6 +43,7 @@ class Communicator(abc.ABC):
     ) -> None:
         self.topology = as_topology(topology)
         codecs.validate(compression, self.topology)
+        _require_mixing(self.topology)
         self.rank = rank
         self.compression = compression
         self.rounds = 0
@@ -103,6 +104,16 @@ class Communicator(abc.ABC):
     def __repr__(self) -> str:
         option = f", compression={self.compression!r}" if self.compression else ""
         return f"{type(self).__name__}({self.topology!r}{option})"
+
+
+def _require_mixing(topology: Topology) -> None:
+    """A periodic topology is checked when it is built. Any other can only be sampled."""
+    windows = (4**power for power in range(6))
+    if topology.period is None and all(topology.contraction(w) > 1 - 1e-12 for w in windows):
+        raise ValueError(
+            f"{topology!r} never mixes: some workers stay apart for over 1,000 rounds. Make the "
+            "rounds' graphs connected when taken together, or give the topology's period."
+        )
 
 
 class Alone(Communicator):

@@ -34,6 +34,7 @@ class Transport:
         self.initialised = dist.is_available() and dist.is_initialized()
         self.group = None if self.initialised and group is dist.group.WORLD else group
         self.rank, self.size = 0, 1
+        self._backends = {"cpu": "gloo"}
         if not self.initialised:
             return
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)

@@ -15,6 +15,7 @@ from torchdprox.optim.bucket import by_worker
 from torchdprox.optim.schedules import Group, Progress
 from torchdprox.prox import resolve
 
+_NUMBERS = ("lr", "weight_decay", "momentum", "mu")
 _OPTIMIZER_WIDE = ("communicator", "rounds", "correction", "overlap", "compile", "L")
 PLAIN_MODEL_FIX = (
     "SimulatedGossip runs all workers in one process, so each parameter needs a leading worker "
@@ -40,8 +41,9 @@ def prepare(groups: Sequence[Group], defaults: Group, communicator: Communicator
                 f"{key!r} cannot be set for one parameter group of this optimizer. "
                 "A group takes lr, weight_decay, prox and, under DProx(...), momentum."
             )
-    for key in {"lr", "weight_decay", "momentum", "mu"} & group.keys():
-        number(group[key], key, below=1 if key == "momentum" else float("inf"))
+    for key in _NUMBERS:
+        for options in (defaults, group) if key in defaults else ():
+            number(options[key], key, below=1 if key == "momentum" else float("inf"))
 
     first_seen: dict[Tensor, int] = {}
     for position, param in enumerate(group["params"]):
@@ -99,7 +101,7 @@ def describe_options(groups: Sequence[Group]) -> dict[str, str]:
     for index, group in enumerate(groups):
         for position, name in enumerate(group.get("param_names", ())):
             facts[f"the order: the name of parameter {position} of group {index}"] = name
-        for key in sorted({"lr", "weight_decay", "momentum", "mu"} & group.keys()):
+        for key in (key for key in _NUMBERS if key in group):
             facts[f"{key} of group {index}"] = f"{float(group[key]):.6g}"
         prox = group["prox"]
         facts[f"prox of group {index}"] = _summary(prox and (prox.to_data() or type(prox).__name__))

@@ -15,7 +15,6 @@ from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.topology import Topology
 
 _EXACT = 1e-12
-_MOST_ROUNDS = 1 << 20
 _PROBE_STEPS = 400
 
 
@@ -132,13 +131,14 @@ def _averages_exactly(communicator: Communicator, polynomial: Polynomial) -> boo
 
 
 def _fewest_rounds(topology: Topology, suffices: Callable[[int], bool]) -> int:
-    high = 1
+    # A topology that never repeats must be sampled round by round, which takes time.
+    high, limit = 1, 1 << (20 if topology.period else 13)
     while not suffices(high):
         high *= 2
-        if high > _MOST_ROUNDS:
+        if high > limit:
             raise ValueError(
-                f"{topology!r} mixes too slowly, or never: {_MOST_ROUNDS} rounds do not bring the "
-                "workers together. Use a better connected topology."
+                f"{topology!r} mixes too slowly: {limit} rounds a step do not bring the workers "
+                "together. Use a better connected topology, or choose rounds yourself."
             )
     low = high // 2
     while high - low > 1:

@@ -142,7 +142,7 @@ def solve(
         solution.reason = reason
         outcome = "Reached max_steps" if reason == "max_steps" else reason.capitalize()
         solution.message = f"{outcome} after {step} steps: {status}.{_ADVICE[reason]}"
-        bar.set_description(reason, refresh=False)
+        bar.set_description_str(reason, refresh=False)
 
     if reason != "diverged":
         optimizer.finalize()
