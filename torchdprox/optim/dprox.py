@@ -51,7 +51,7 @@ class DProx(torch.optim.Optimizer):
             part of the paper.
         overlap: Send during the backward pass. Excludes gradient accumulation, clipping and
             `GradScaler`.
-        compile: Fuse the update with `torch.compile`.
+        compile: Build a kernel that updates CPU parameters in one pass. Needs a C++ compiler.
     """
 
     # Makes GradScaler call step() even after an overflow, so that the neighbours are not left

@@ -47,7 +47,7 @@ class Engine:
         self._run, self._communicator = run, communicator
         self._hooks = Hooks(self._gradient_ready) if overlap and communicator.size > 1 else None
         self._kernels = Kernels(compile)
-        self._screen = Screen(communicator)
+        self._screen = Screen(communicator, self._kernels)
         self._checks = LateReader()
         self._early: EarlyStep | None = None
         self._arrange()

@@ -103,6 +103,5 @@ def advance(group: Group, progress: Progress, plan: Plan) -> tuple[Coefficients,
         pull=plan.pull(theta),
         correction_rate=plan.strength / peak if peak else 0.0,
         z_retained=(1 - z_decay) * (peak / progress.z_step) if progress.z_step else 0.0,
-        floor=0.0,
     )
     return coefficients, after

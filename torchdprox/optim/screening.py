@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdprox._device import LateReader, on_host
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.bucket import Bucket
+from torchdprox.optim.kernels import Kernels
 
 
 class Scaling(NamedTuple):
@@ -24,8 +25,8 @@ class Scaling(NamedTuple):
 class Screen:
     """Unscales gradients, and gives zeros for every gradient of a worker that has a bad one."""
 
-    def __init__(self, communicator: Communicator) -> None:
-        self._communicator = communicator
+    def __init__(self, communicator: Communicator, kernels: Kernels) -> None:
+        self._communicator, self._kernels = communicator, kernels
         self._reports = LateReader()
 
     def gradients(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> list[Tensor] | None:
@@ -37,9 +38,8 @@ class Screen:
         gradients = [bucket.gradient(writable=scale is not None or not host) for bucket in buckets]
         device = gradients[0].device
 
-        # A sum is the cheapest pass that no NaN or infinity escapes.
-        totals = torch.stack([gradient.sum(1).to(device) for gradient in gradients]).sum(0)
-        bad = ~totals.isfinite()
+        sums = [self._kernels.row_sums(gradient).to(device) for gradient in gradients]
+        bad = ~torch.stack(sums).sum(0).isfinite()
         if scaling and len(bad) == 1:
             bad |= torch.as_tensor(scaling.found_inf).to(device, non_blocking=True).reshape(-1) != 0
         all_good = host and not bad.any()

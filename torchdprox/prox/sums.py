@@ -10,8 +10,9 @@ Every supported sum is solved in the same order:
 4. The remaining operator applies, and an L2 ball may follow a norm, which it only rescales.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -209,3 +210,21 @@ def _stack(name: str, tensors: Sequence[Tensor]) -> Tensor:
 def _is_non_negative(box: Box) -> bool:
     lower, upper = exact_bounds(box)
     return bool(((lower == 0) & upper.isinf()).all())
+
+
+class SeparableForm(NamedTuple):
+    """g(x) = l1·‖x‖₁ + ridge·‖x‖²/2 on the box [lower, upper]."""
+
+    l1: float = 0.0
+    ridge: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+def separable_form(operator: Operator | None) -> SeparableForm | None:
+    """Return the operator as four numbers, if it is made of scalar L1, squared L2 and box terms."""
+    whole = Composite([] if operator is None else [operator])
+    if whole._rest or not whole.elementwise:
+        return None
+    bounds = () if whole._box is None else map(float, exact_bounds(whole._box))
+    return SeparableForm(float(whole._l1.weight) if whole._l1 else 0.0, whole._ridge, *bounds)

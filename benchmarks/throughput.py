@@ -1,0 +1,98 @@
+"""Steps a second on four real ranks, on loopback and on slow links.
+
+python -m benchmarks.throughput [--plot FILE.png]     (as root, for the network namespaces)
+"""
+
+import argparse
+import json
+import os
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from benchmarks.links import launch
+from benchmarks.trainers import TRAINERS
+
+RANKS = 4
+# Megabits a second, and the steps in a timed block: a multiple of every method's period.
+LINKS = {"loopback": (None, 24), "500 Mbit/s": (500, 12)}
+
+
+def join_ranks() -> None:
+    torch.set_num_threads(1)
+    rank = int(os.environ["RANK"])
+    dist.init_process_group("gloo", os.environ["STORE"], rank=rank, world_size=RANKS)
+
+
+def time_block(step: Callable[[], None], steps: int, lead_in: int) -> float:
+    """Return the slowest rank's seconds. After a lead-in, as much is in flight as at the end."""
+    dist.barrier()
+    for _ in range(lead_in):
+        step()
+    start = time.perf_counter()
+    for _ in range(steps):
+        step()
+    seconds = torch.tensor(time.perf_counter() - start)
+    time.sleep(0.5)  # Lets messages in flight land before a rival's turn.
+    dist.all_reduce(seconds, dist.ReduceOp.MAX)
+    return float(seconds)
+
+
+def measure(names: list[str], steps: int, turns: int) -> None:
+    join_ranks()
+    features, labels = torch.randn(16, 1024), torch.randint(1024, (16,))
+    trainers = {}
+    for name in names:
+        torch.manual_seed(0)
+        layers = [layer for _ in range(5) for layer in (nn.Linear(1024, 1024), nn.Tanh())]
+        trainers[name] = TRAINERS[name](nn.Sequential(*layers[:-1]), 1e-3)
+    times: dict[str, list[float]] = {name: [] for name in names}
+    for _ in range(turns):
+        for name, trainer in trainers.items():
+            seconds = time_block(lambda step=trainer.step: step(features, labels), steps, lead_in=4)
+            times[name].append(seconds / steps)
+    print(json.dumps({name: statistics.median(values) for name, values in times.items()}))
+
+
+def plot(results: dict[str, dict[str, float]], path: str) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(1, len(results), figsize=(9, 3.4), sharey=True, squeeze=False)
+    for panel, (link, seconds) in zip(panels[0], results.items(), strict=True):
+        ratios = [seconds["DDP"] / value for value in seconds.values()]
+        colours = ["C0" if name.startswith("DProx") else "0.7" for name in seconds]
+        panel.bar_label(panel.barh(list(seconds), ratios, color=colours), fmt="%.2f", padding=2)
+        panel.set(title=link, xlabel="throughput relative to DDP", xlim=(0, 1.15 * max(ratios)))
+    panels[0, 0].invert_yaxis()
+    figure.tight_layout()
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--links", nargs="+", choices=LINKS, default=list(LINKS))
+    parser.add_argument("--methods", nargs="+", choices=TRAINERS, default=list(TRAINERS))
+    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--plot")
+    arguments = parser.parse_args()
+    names = list(dict.fromkeys(["DDP", *arguments.methods]))
+    results = {}
+    for link in arguments.links:
+        megabits, steps = LINKS[link]
+        call = f"from benchmarks.throughput import measure; measure{names, steps, arguments.turns}"
+        seconds = results[link] = json.loads(launch(["-c", call], RANKS, megabits).splitlines()[-1])
+        print(link)
+        for name, value in seconds.items():
+            print(
+                f"  {name:26} {value * 1e3:6.1f} ms  {seconds['DDP'] / value:.2f} × DDP", flush=True
+            )
+    if arguments.plot:
+        plot(results, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""torchdprox and its peers behind one interface, for benchmarks on real ranks."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
+from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+from torch.distributed.optim import PostLocalSGDOptimizer
+from torch.nn.functional import cross_entropy
+from torch.nn.parallel import DistributedDataParallel
+
+import torchdprox as tdp
+
+
+class Trainer(NamedTuple):
+    step: Callable[[Tensor, Tensor], None]
+    evaluating: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+
+def nesterov(params: Any, lr: float) -> torch.optim.SGD:
+    return torch.optim.SGD(params, lr, momentum=0.9, nesterov=True, fused=True)
+
+
+def stepper(model: nn.Module, optimizer: Any) -> Callable[[Tensor, Tensor], None]:
+    def step(features: Tensor, labels: Tensor) -> None:
+        optimizer.zero_grad()
+        cross_entropy(model(features), labels).backward()
+        optimizer.step()
+
+    return step
+
+
+def ddp(model: nn.Module, lr: float, *, fp16: bool = False) -> Trainer:
+    wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True, bucket_cap_mb=4)
+    if fp16:
+        wrapped.register_comm_hook(None, fp16_compress_hook)
+    return Trainer(stepper(wrapped, nesterov(model.parameters(), lr)))
+
+
+def post_local_sgd(model: nn.Module, lr: float) -> Trainer:
+    """Local steps from the start, averaged every fourth step. No gradient is ever reduced."""
+    averager = PeriodicModelAverager(period=4, warmup_steps=0)
+    optimizer = PostLocalSGDOptimizer(nesterov(model.parameters(), lr), averager)
+    return Trainer(stepper(model, optimizer))
+
+
+def decent_dp(model: nn.Module, lr: float) -> Trainer:
+    from decent_dp.ddp import DecentralizedDataParallel
+
+    wrapped = DecentralizedDataParallel(
+        model,
+        lambda named: nesterov([param for _, param in named], lr),
+        topology="one-peer-exp",
+        bucket_size_in_mb=4,
+    )
+    # Its backward pass also takes the step.
+    return Trainer(lambda features, labels: cross_entropy(wrapped(features), labels).backward())
+
+
+def dprox(
+    model: nn.Module, lr: float, *, compression: str | None = None, **options: bool
+) -> Trainer:
+    topology = tdp.topology.one_peer_exponential(dist.get_world_size())
+    gossip = tdp.DistributedGossip(topology, compression=compression)
+    optimizer = tdp.DProx(model.parameters(), lr, communicator=gossip, **options)
+    return Trainer(stepper(model, optimizer), optimizer.evaluating)
+
+
+TRAINERS: dict[str, Callable[[nn.Module, float], Trainer]] = {
+    "DDP": ddp,
+    "DDP, fp16 hook": partial(ddp, fp16=True),
+    "PostLocalSGD": post_local_sgd,
+    "decent-dp": decent_dp,
+    "DProx": dprox,
+    "DProx, overlap": partial(dprox, overlap=True),
+    "DProx, overlap, compiled": partial(dprox, overlap=True, compile=True),
+    "DProx, int8": partial(dprox, compression="int8"),
+    "DProx, int4": partial(dprox, compression="int4"),
+}
