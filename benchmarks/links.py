@@ -49,6 +49,7 @@ def launch(arguments: Sequence[str], ranks: int, megabits: int | None) -> str:
                 "STORE": f"file://{folder}/store",
                 "GLOO_SOCKET_IFNAME": "wire" if hosts else "lo",
                 "OMP_NUM_THREADS": "1",
+                "LOGURU_LEVEL": "WARNING",  # Quietens decent-dp.
             }
             prefix = ["ip", "netns", "exec", hosts[rank]] if hosts else []
             stdout = subprocess.DEVNULL if rank else output

@@ -78,7 +78,8 @@ TRAINERS: dict[str, Callable[[nn.Module, float], Trainer]] = {
     "decent-dp": decent_dp,
     "DProx": dprox,
     "DProx, overlap": partial(dprox, overlap=True),
-    "DProx, overlap, compiled": partial(dprox, overlap=True, compile=True),
+    "DProx, compiled": partial(dprox, compile=True),
     "DProx, int8": partial(dprox, compression="int8"),
+    "DProx, int8, overlap": partial(dprox, compression="int8", overlap=True),
     "DProx, int4": partial(dprox, compression="int4"),
 }

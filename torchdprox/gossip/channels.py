@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Generator
 from functools import cached_property
 
 import torch
@@ -14,6 +14,8 @@ from torchdprox.gossip.communicator import Communicator, RoundCache
 from torchdprox.gossip.compression import Codec
 from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.gossip.simulated import SimulatedGossip, multiply_centred
+
+Task = Generator[None, None, None]
 
 _LARGEST_FOLDED = 256
 _LONGEST_FOLDED_PERIOD = 64
@@ -30,7 +32,7 @@ class Channel(abc.ABC):
         self._polynomial = polynomial
 
     @abc.abstractmethod
-    def run(self, first_round: int) -> Iterator[None]:
+    def run(self, first_round: int) -> Task:
         """Carry out the rounds, yielding whenever messages are in flight."""
 
 
@@ -42,7 +44,7 @@ class Rounds(Channel):
         # A single round can be received and mixed right where its result belongs.
         self._inbox = [self.change if polynomial.rounds == 1 else torch.empty_like(message)]
 
-    def run(self, first_round: int) -> Iterator[None]:
+    def run(self, first_round: int) -> Task:
         communicator, damping = self._communicator, self._polynomial.damping
         for index, (gain, carry) in enumerate(self._polynomial.recurrence()):
             round, current = first_round + index, self.message
@@ -90,7 +92,7 @@ class Folded(Channel):
             and communicator.size <= min(_LARGEST_FOLDED, 32 * polynomial.rounds)
         )
 
-    def run(self, first_round: int) -> Iterator[None]:
+    def run(self, first_round: int) -> Task:
         product = self._products.get(self._product, first_round)
         multiply_centred(product, self.message, 1.0, self.change, self._scratch)
         yield
@@ -116,7 +118,8 @@ class Compressed(Channel):
         assert communicator.compression is not None
         counts = self.copies(communicator)
         self.public = message.new_zeros(sum(counts), *message.shape)
-        self._public_by_phase = [copies.unbind() for copies in self.public.split(counts)]
+        self._public_by_phase = self.public.split(counts)
+        self._backup = message.new_empty(max(counts), *message.shape)
         self._codec = Codec(communicator.compression, message, scratch)
         self._codes = [self._codec.new_codes() for _ in range(max(counts))]
         self.row_bytes = self._codes[0][0].nbytes
@@ -127,19 +130,27 @@ class Compressed(Channel):
         phases = range(communicator.topology.period or 0)
         return [1 + communicator.inbox_size(phase) for phase in phases]
 
-    def run(self, first_round: int) -> Iterator[None]:
-        public = self._public_by_phase[first_round % len(self._public_by_phase)]
+    def run(self, first_round: int) -> Task:
+        copies = self._public_by_phase[first_round % len(self._public_by_phase)]
+        public = copies.unbind()
         codes = self._codes[: len(public)]
         self._codec.encode(self.message, public[0], codes[0])
         wait = self._communicator.send(codes[0], codes[1:], first_round)
         yield
-        wait()
-        yield  # The copies are state: change none until every channel's messages have arrived.
-        for code, copy in zip(codes, public, strict=True):
-            self._codec.add_decoded(code, copy)
         gain, _ = next(self._polynomial.recurrence())
         scale = gain * self._polynomial.damping
-        self._communicator.mix(public[0], public[1:], first_round, scale, self.change)
+        # The copies are state, yet are changed while other messages are still on their way.
+        backup = self._backup[: len(public)].copy_(copies)
+        try:
+            self._codec.add_decoded(codes[0], public[0])
+            wait()
+            for code, copy in zip(codes[1:], public[1:], strict=True):
+                self._codec.add_decoded(code, copy)
+            self._communicator.mix(public[0], public[1:], first_round, scale, self.change)
+            yield  # Closed here if another channel fails.
+        except BaseException:
+            copies.copy_(backup)
+            raise
 
 
 def open_channel(

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import zlib
 from collections import deque
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchdprox._checks import count
 from torchdprox._device import Scratch
-from torchdprox.gossip.channels import Channel, open_channel
+from torchdprox.gossip.channels import Channel, Task, open_channel
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.polynomial import Polynomial
 
@@ -27,7 +26,7 @@ class Exchange:
     ) -> None:
         self._communicator = communicator
         self._rounds = range(first_round, first_round + rounds)
-        self._running: deque[Iterator[None]] = deque()
+        self._running: deque[Task] = deque()
         self._row_bytes = 0
         self._messages = 0.0
         self._advance(self._supervise(layout))
@@ -39,17 +38,21 @@ class Exchange:
 
     def finish(self) -> None:
         """Take the channels through their rounds in turn, and count what was sent."""
-        while self._running:
-            self._advance(self._running.popleft())
+        try:
+            while self._running:
+                self._advance(self._running.popleft())
+        finally:
+            for task in self._running:  # After a failure, lets each undo what it did.
+                task.close()
         self._communicator.rounds += len(self._rounds)
         self._communicator.bytes_sent += round(self._messages * self._row_bytes)
 
-    def _advance(self, task: Iterator[None]) -> None:
+    def _advance(self, task: Task) -> None:
         for _ in task:
             self._running.append(task)
             break
 
-    def _supervise(self, layout: int) -> Iterator[None]:
+    def _supervise(self, layout: int) -> Task:
         communicator = self._communicator
         static = communicator.topology.period == 1  # One check then covers every neighbour.
         for round in self._rounds[:1] if static else self._rounds:
