@@ -1,0 +1,29 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+
+.PHONY: demo test lint package
+
+demo: .venv/examples.installed
+	$(BIN)/python examples/quickstart.py
+
+test: .venv/test.installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+lint: .venv/test.installed .venv/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+package: .venv/examples.installed
+	bash .ci/check-package $(BIN)/python
+
+.venv/torch.installed:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "$(TORCH)"
+	touch $@
+
+.venv/%.installed: pyproject.toml .venv/torch.installed
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
