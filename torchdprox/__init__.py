@@ -1,6 +1,6 @@
 """Decentralized accelerated proximal training for PyTorch."""
 
-from torchdprox import data, gossip, prox, report, topology
+from torchdprox import checkpoint, data, gossip, prox, report, topology
 from torchdprox.gossip import (
     AllReduce,
     Communicator,
@@ -25,6 +25,7 @@ __all__ = [
     "Replicas",
     "SimulatedGossip",
     "Solution",
+    "checkpoint",
     "data",
     "estimate_smoothness",
     "gossip",

@@ -29,14 +29,18 @@ class Iterates(NamedTuple):
 
 
 def iterates(param: Tensor, state: dict[str, Any], group: Group) -> Iterates:
-    y = _training_weights(param, state).to(working_dtype(param), copy=True)
-    if "remainder" in state:
-        y += state["remainder"].to(y)
+    y = exact_y(param, state)
     if "offset" not in state:
         return Iterates(y.clone(), y, y.clone())
     progress, offset = Progress.of(group), state["offset"].to(y)
     # Not fused, so that an exact zero of u comes back as one.
     return Iterates(y - offset * progress.behind, y, y + offset * progress.ahead)
+
+
+def exact_y(param: Tensor, state: dict[str, Any]) -> Tensor:
+    """Return a copy of y in either mode, with what half precision cannot hold."""
+    y = _training_weights(param, state).to(working_dtype(param), copy=True)
+    return y.add_(state["remainder"].to(y)) if "remainder" in state else y
 
 
 def deliver(

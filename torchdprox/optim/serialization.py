@@ -85,6 +85,7 @@ def read(
     """Check a state dict against this optimizer and unpack it. Changes nothing."""
     header, owner = read_header(saved), _owner(communicator)
     _require_same_setting(header, method, communicator)
+    require_same_sizes(saved, groups)
     _require_same_parameters(saved["param_groups"], header["shapes"], groups)
 
     local = header[f"local@{owner}"]
@@ -108,7 +109,7 @@ def read(
 
     run = Run(**{**header["run"], "plan": Plan.from_data(header["run"]["plan"])})
     pairs = zip(saved["param_groups"], groups, strict=True)
-    restored = [read_group(group, current) for group, current in pairs]
+    restored = [_read_group(group, current) for group, current in pairs]
     return Loaded(restored, state, run, checksums, header["rounds"], local["bytes_sent"])
 
 
@@ -128,7 +129,51 @@ def read_header(saved: dict[str, Any]) -> dict[str, Any]:
     return header
 
 
-def read_group(saved: Group, current: Group) -> Group:
+def states(saved: dict[str, Any]) -> list[dict[str, Tensor]]:
+    """Return the state of each parameter, whichever process saved it."""
+    keys = (key for group in saved["param_groups"] for key in group["params"])
+    entries = (saved["state"].get(key, {}) for key in keys)
+    return [{name.partition("@")[0]: value for name, value in e.items()} for e in entries]
+
+
+def transplant(
+    saved: dict[str, Any],
+    fresh: dict[str, Any],
+    params: Sequence[Tensor],
+    states: Sequence[dict[str, Tensor]],
+    communicator: Communicator,
+) -> dict[str, Any]:
+    """Return a state dict with the schedule of `saved`, on the network of `fresh`."""
+    owner, then, now = _owner(communicator), read_header(saved), read_header(fresh)
+    pairs = zip(saved["param_groups"], fresh["param_groups"], strict=True)
+    # A step that was derived from the workers' constants belongs to those workers.
+    groups = [
+        old | ({"lr": new["lr"], "mu": new["mu"]} if "mu" in new else {}) for old, new in pairs
+    ]
+    groups[0][_HEADER] = now | {
+        "shapes": [list(param.shape) for param in params],
+        "entries": [sorted(state) for state in states],
+        "run": then["run"] | {"plan": now["run"]["plan"], "round": 0, "evaluating": False},
+        "rounds": 0,
+        f"local@{owner}": {"bytes_sent": 0, "checksums": [checksum(param) for param in params]},
+    }
+    state = {
+        index: {f"{name}@{owner}": value for name, value in entry.items()}
+        for index, entry in enumerate(states)
+    }
+    return {"state": state, "param_groups": groups, "format_version": FORMAT_VERSION}
+
+
+def require_same_sizes(saved: dict[str, Any], groups: Sequence[Group]) -> None:
+    then, now = ([len(g["params"]) for g in side] for side in (saved["param_groups"], groups))
+    if then != now:
+        raise ValueError(
+            f"The state has parameter groups of sizes {then}, but this optimizer has {now}. "
+            "Build the same groups, including any that were added in mid-run."
+        )
+
+
+def _read_group(saved: Group, current: Group) -> Group:
     """Return a saved group with a live operator: the current one if it could not be saved."""
     prox = current["prox"] if plain.same(saved["prox"], _UNSAVED_PROX) else resolve(saved["prox"])
     return {key: value for key, value in saved.items() if key != _HEADER} | {"prox": prox}
@@ -150,7 +195,7 @@ def _require_same_setting(header: dict[str, Any], method: str, communicator: Com
         raise ValueError(
             f"The state was saved on another topology: {header['topology_name']}, whose matrices "
             f"differ from those of {communicator.topology!r}. Use the same topology and seed, or "
-            "load the model's weights alone."
+            "continue from the averaged model with torchdprox.checkpoint.load(average=True)."
         )
     for name, then, now in (
         ("compression", header["compression"], communicator.compression),
@@ -166,12 +211,6 @@ def _require_same_setting(header: dict[str, Any], method: str, communicator: Com
 def _require_same_parameters(
     saved_groups: Sequence[Group], shapes: Sequence[Sequence[int]], groups: Sequence[Group]
 ) -> None:
-    then, now = ([len(group["params"]) for group in side] for side in (saved_groups, groups))
-    if then != now:
-        raise ValueError(
-            f"The state has parameter groups of sizes {then}, but this optimizer has {now}. "
-            "Build the same groups, including any that were added in mid-run."
-        )
     for (label, param, _), shape in zip(labelled(groups), shapes, strict=True):
         if tuple(shape) != param.shape:
             raise ValueError(

@@ -1,0 +1,93 @@
+"""Turns the parts of one set of workers into the part that each of another set starts from."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdprox.checkpoint import files
+from torchdprox.checkpoint.part import Part, keys_of_parameters, require_same_keys, weights
+from torchdprox.checkpoint.together import together
+from torchdprox.optim import DProx, delivery, serialization
+from torchdprox.optim.bucket import working_dtype
+
+# The correction sums to zero over workers, and compression's copies are made anew.
+_AVERAGED_STATE = ("offset", "subgradient", "anchor", "anchor_gradient")
+
+# A key of the model, or a parameter's index and the name of its state.
+Key = str | tuple[int, str]
+
+
+def averaged(
+    folder: Path, manifest: files.Manifest, model: nn.Module, optimizer: DProx
+) -> tuple[Part, bool]:
+    """Return the part, in train mode, and whether the checkpoint was saved in eval mode.
+
+    The ranks share the reading. What cannot be averaged comes from worker 0.
+    """
+    communicator = optimizer.communicator
+    rank, processes = communicator.rank or 0, communicator.size // communicator.local_workers
+    with together(communicator):
+        keys, current = keys_of_parameters(model, optimizer), weights(model)
+        first = files.read_part(folder, 0, manifest)
+        require_same_keys(first["model"], current)
+        serialization.require_same_sizes(first["optimizer"], optimizer.param_groups)
+        means = {
+            key: torch.zeros_like(total) for key, total in _sums(first, keys, manifest).items()
+        }
+        for index in range(rank, len(manifest.checksums), processes):
+            part = files.read_part(folder, index, manifest) if index else first
+            for key, total in _sums(part, keys, manifest).items():
+                means[key] += total * (processes / manifest.workers)
+    for mean in means.values():
+        if mean.numel():
+            communicator.average(mean.view(1, -1))
+
+    def spread(value: Tensor, like: Tensor) -> Tensor:
+        stacked = _has_worker_axis(like, communicator.rank is None, communicator.size)
+        return value.expand(communicator.size, *value.shape) if stacked else value
+
+    new_weights = dict(first["model"])
+    for key, value in first["model"].items():
+        if isinstance(value, Tensor):
+            one = means[key] if key in means else _rows(value, manifest)[0]
+            new_weights[key] = spread(one, current[key]).to(current[key].dtype)
+
+    params, states = [], []
+    for index, (key, *_) in enumerate(keys):
+        param = current[key]
+        state = {name: means[index, name] for name in _AVERAGED_STATE if (index, name) in means}
+        if state and param.dtype != working_dtype(param):
+            state["remainder"] = means[key] - means[key].to(param.dtype)
+        params.append(new_weights[key])
+        states.append({n: spread(v.to(working_dtype(param)), param) for n, v in state.items()})
+
+    saved = first["optimizer"]
+    moved = serialization.transplant(saved, optimizer.state_dict(), params, states, communicator)
+    part = {"model": new_weights, "optimizer": moved, "extra": first["extra"], "random": {}}
+    return part, serialization.read_header(saved)["run"]["evaluating"]
+
+
+def _sums(part: Part, keys: list[list[str]], manifest: files.Manifest) -> dict[Key, Tensor]:
+    """Sum the training weights, the buffers and the state over a part's workers."""
+    values: dict[Key, Any] = dict(part["model"])
+    for index, state in enumerate(serialization.states(part["optimizer"])):
+        values |= dict.fromkeys(keys[index], delivery.exact_y(values[keys[index][0]], state))
+        values |= {(index, name): state[name] for name in _AVERAGED_STATE if name in state}
+    return {
+        key: _rows(value, manifest).sum(0, dtype=torch.float64).contiguous()
+        for key, value in values.items()
+        if isinstance(value, Tensor) and value.is_floating_point() and not value.is_sparse
+    }
+
+
+def _rows(tensor: Tensor, manifest: files.Manifest) -> Tensor:
+    stacked = _has_worker_axis(tensor, manifest.simulated, manifest.workers)
+    return tensor if stacked else tensor.unsqueeze(0)
+
+
+def _has_worker_axis(tensor: Tensor, simulated: bool, workers: int) -> bool:
+    return simulated and tensor.shape[:1] == (workers,)

@@ -1,0 +1,148 @@
+"""The files on disk, in format version 1. Every released version must stay readable.
+
+checkpoint-000007/rank0.pt, rank1.pt, …    one part for each process
+checkpoint-000007/manifest.json            their checksums, written last
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import pickle
+import re
+import zlib
+from collections.abc import Container, Iterator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import torch
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+_FOLDER = re.compile(r"checkpoint-(\d{6,})")
+_OUR_FILES = re.compile(r"(rank\d+\.pt|manifest\.json)(\.\d+\.tmp)?")
+_FALL_BACK = "Restore it from a backup, or pass an older checkpoint's folder."
+
+
+class Manifest(NamedTuple):
+    workers: int
+    simulated: bool
+    steps: int
+    checksums: list[int]  # Of each part, in rank order.
+
+
+def folder_of(root: Path, number: int) -> Path:
+    return root / f"checkpoint-{number:06d}"
+
+
+def numbers(root: Path, *, complete: bool = False) -> list[int]:
+    """Return the numbers of the checkpoints under `root`."""
+    if root.is_file():
+        raise ValueError(
+            f"{root} is a file, but a checkpoint is a directory with a file for each rank. "
+            "Pass a directory."
+        )
+    matches = (_FOLDER.fullmatch(folder.name) for folder in root.glob("checkpoint-*"))
+    found = [int(match[1]) for match in matches if match]
+    return [number for number in found if not complete or is_complete(folder_of(root, number))]
+
+
+def is_complete(folder: Path) -> bool:
+    return (folder / _MANIFEST).exists()
+
+
+def write_part(folder: Path, rank: int, part: dict[str, Any]) -> int:
+    """Write a part, make sure that it opens, and return its checksum."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"rank{rank}.pt"
+    try:
+        with _replacing(path, rank) as file:
+            torch.save(part, file)
+        torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+    except (pickle.PickleError, AttributeError, TypeError) as error:
+        raise ValueError(
+            "The checkpoint would not open with weights_only=True. `extra` and the parameter "
+            "groups may hold tensors, Python numbers, strings, lists and dicts: save an object's "
+            "state_dict(), and turn NumPy values into these."
+        ) from error
+    _sync(folder.parent)
+    return _checksum(path)
+
+
+def read_part(folder: Path, rank: int, manifest: Manifest) -> dict[str, Any]:
+    path = folder / f"rank{rank}.pt"
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{path} is missing. Each rank must see its own part, and all parts if the number "
+            "of workers has changed. Copy it there, or use a shared directory."
+        )
+    if (checksum := _checksum(path)) != manifest.checksums[rank]:
+        if checksum in manifest.checksums:
+            owner = manifest.checksums.index(checksum)
+            raise ValueError(f"{path} holds the state of rank {owner}. Give it its own name back.")
+        raise ValueError(f"{path} is damaged, or belongs to another checkpoint. {_FALL_BACK}")
+    return torch.load(path, map_location="cpu", weights_only=True)
+
+
+def write_manifest(folder: Path, rank: int, manifest: Manifest) -> None:
+    if not is_complete(folder):
+        with _replacing(folder / _MANIFEST, rank) as file:
+            file.write(json.dumps({"format_version": FORMAT_VERSION} | manifest._asdict()).encode())
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / _MANIFEST
+    try:
+        fields = json.loads(path.read_bytes())
+        version = fields.pop("format_version")
+        if version == FORMAT_VERSION:
+            return Manifest(**fields)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged. {_FALL_BACK}") from error
+    raise ValueError(
+        f"{folder} has format version {version}, but this release reads version "
+        f"{FORMAT_VERSION}. Upgrade torchdprox."
+    )
+
+
+def prune(root: Path, below: int, kept: Container[int] = ()) -> None:
+    """Remove checkpoints, whole or not. Other ranks may do so at once; users' own files stay."""
+    for number in numbers(root):
+        if number < below and number not in kept:
+            folder = folder_of(root, number)
+            with contextlib.suppress(OSError):
+                (folder / _MANIFEST).unlink(missing_ok=True)
+                for path in folder.iterdir():
+                    if _OUR_FILES.fullmatch(path.name):
+                        path.unlink(missing_ok=True)
+                folder.rmdir()
+
+
+@contextlib.contextmanager
+def _replacing(path: Path, rank: int) -> Iterator[IO[bytes]]:
+    """Open a file that gets its name only once it is whole and on the disk."""
+    temporary = path.with_name(f"{path.name}.{rank}.tmp")
+    with temporary.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)
+    _sync(path.parent)
+
+
+def _sync(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some network file systems cannot.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _checksum(path: Path) -> int:
+    total = 0
+    with path.open("rb") as file:
+        while chunk := file.read(1 << 20):
+            total = zlib.crc32(chunk, total)
+    return total

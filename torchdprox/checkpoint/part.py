@@ -1,0 +1,89 @@
+"""What one process saves, and how it gets back into a model and an optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdprox.optim import DProx, serialization
+from torchdprox.optim.groups import labelled
+
+Part = dict[str, Any]
+
+
+def capture(model: nn.Module, optimizer: DProx, extra: Mapping[str, Any] | None) -> Part:
+    if not isinstance(extra, Mapping | None):
+        raise ValueError(f"extra must be a dict, such as {{'step': 10}}, got {extra!r}.")
+    keys_of_parameters(model, optimizer)
+    random = {"cpu": torch.get_rng_state()}
+    if torch.cuda.is_initialized():
+        random["cuda"] = torch.cuda.get_rng_state()
+    state = model.state_dict()
+    return {
+        "model": {_uncompiled(key): value for key, value in state.items()},
+        "optimizer": optimizer.state_dict(),
+        "extra": dict(extra or {}),
+        "random": random,
+    }
+
+
+def check(part: Part, model: nn.Module, optimizer: DProx) -> None:
+    """Raise if `install` would fail halfway."""
+    method = serialization.read_header(optimizer.state_dict())["run"]["method"]
+    serialization.read(part["optimizer"], optimizer.param_groups, method, optimizer.communicator)
+    current = weights(model)
+    require_same_keys(part["model"], current)
+    for key, value in current.items():
+        if isinstance(value, Tensor) and value.shape != part["model"][key].shape:
+            raise ValueError(
+                f"The checkpoint has the shape {tuple(part['model'][key].shape)} for {key}, which "
+                f"now has the shape {tuple(value.shape)}. Build the model as it was saved."
+            )
+
+
+def install(part: Part, model: nn.Module, optimizer: DProx) -> None:
+    state = model.state_dict()  # Filled in place, which keeps the modules' version numbers.
+    state.update({key: part["model"][_uncompiled(key)] for key in state})
+    model.load_state_dict(state)
+    optimizer.load_state_dict(part["optimizer"])
+    if "cpu" in part["random"]:
+        torch.set_rng_state(part["random"]["cpu"])
+    if "cuda" in part["random"] and torch.cuda.is_available():
+        torch.cuda.set_rng_state(part["random"]["cuda"])
+
+
+def weights(model: nn.Module) -> dict[str, Any]:
+    return {_uncompiled(key): value for key, value in model.state_dict(keep_vars=True).items()}
+
+
+def keys_of_parameters(model: nn.Module, optimizer: DProx) -> list[list[str]]:
+    """Return, for each of the optimizer's parameters, the keys under which the model saves it."""
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"Pass the model itself, not a {type(model).__name__}.")
+    keys: dict[int, list[str]] = {}
+    for key, value in weights(model).items():
+        keys.setdefault(id(value), []).append(key)
+    for label, param, _ in labelled(optimizer.param_groups):
+        if id(param) not in keys:
+            raise ValueError(
+                f"The optimizer's {label} is not in the model's state_dict, so it would be lost. "
+                "Pass a module that holds all parameters: nn.ModuleList joins several, and "
+                "nn.ParameterList takes bare ones."
+            )
+    return [keys[id(param)] for _, param, _ in labelled(optimizer.param_groups)]
+
+
+def require_same_keys(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    if saved.keys() != current.keys():
+        raise ValueError(
+            f"The checkpoint is of another model: it lacks {sorted(current.keys() - saved.keys())} "
+            f"and has {sorted(saved.keys() - current.keys())} besides. Build the same model as "
+            "when it was saved."
+        )
+
+
+def _uncompiled(key: str) -> str:
+    return key.replace("_orig_mod.", "")
