@@ -1,6 +1,6 @@
 """Decentralized accelerated proximal training for PyTorch."""
 
-from torchdprox import checkpoint, data, gossip, prox, report, topology
+from torchdprox import checkpoint, data, gossip, prox, report, theory, topology
 from torchdprox.gossip import (
     AllReduce,
     Communicator,
@@ -34,5 +34,6 @@ __all__ = [
     "report",
     "shrink",
     "solve",
+    "theory",
     "topology",
 ]

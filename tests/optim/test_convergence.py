@@ -115,8 +115,15 @@ def test_float32_does_not_drift(graph):
 @pytest.mark.parametrize("graph", [topology.ring(8), topology.one_peer_exponential(8)], ids=repr)
 def test_compression_costs_few_steps_and_no_accuracy(graph, compression):
     problem = LeastSquares(8, features=64, rows=40)
-    plain = problem.tuned(problem.start(), graph, rounds=1)
-    compressed = problem.tuned(problem.start(), graph, compression)
+    plain = problem.tuned(problem.start(), graph, rounds=1, adaptive=False)
+    compressed = problem.tuned(problem.start(), graph, compression, adaptive=False)
     assert problem.steps_to(1e-8, compressed) <= 1.25 * problem.steps_to(1e-8, plain)
     per_round = [o.communicator.bytes_sent / o.communicator.rounds for o in (plain, compressed)]
     assert per_round[1] / per_round[0] == (4 + {"int8": 64, "int4": 32}[compression]) / (8 * 64)
+
+
+@pytest.mark.parametrize("compression", ["int8", "int4"])
+def test_adapting_the_momentum_does_not_feed_on_quantisation_noise(compression):
+    problem = LeastSquares(8, features=128, rows=80, condition=1000, seed=2)
+    optimizer = problem.tuned(problem.start(), topology.one_peer_exponential(8), compression)
+    assert problem.steps_to(1e-11, optimizer, limit=1000)

@@ -13,6 +13,7 @@ from torchdprox.optim.schedules import Group, Progress, paper_theta
 
 _SHORTEST_WINDOW = 20
 _LARGEST_DROP = 16
+_SMALLEST_QUANTISED_DROP = 1.5
 
 
 class Measurement:
@@ -30,6 +31,7 @@ class Measurement:
             (bucket, bucket.weights().clone(), gradient.clone())
             for bucket, gradient in zip(buckets, gradients, strict=True)
         ]
+        self._quantised = communicator.compression is not None
         rise = run = 0.0
         for bucket, y, gradient in self._points:
             move = (y - bucket.state["anchor"]).double()
@@ -46,6 +48,10 @@ class Measurement:
         # Half the secant, since it overestimates, and since too little momentum costs the most.
         estimate = max(self._curvature / 2, progress.curvature / _LARGEST_DROP, 1e-16 / lr)
         mu = max(float(group["mu"]), min(estimate, 1 / (4 * lr)))
+        # A new step makes the messages jump, and quantising the jump adds noise that reads as high
+        # curvature. Accepting only clear drops keeps the number of jumps finite.
+        if self._quantised and 0 < progress.measured_mu < _SMALLEST_QUANTISED_DROP * mu:
+            return progress
         tau = paper_theta(lr, mu)
         # The velocity is θ (u − x). It must not jump when θ grows.
         scale = progress.scale * min(1.0, progress.tau / tau)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +13,10 @@ from torchdprox.gossip.communicator import Communicator
 PerWorker = float | Sequence[float] | torch.Tensor
 
 
-def collect(L: PerWorker, mu: PerWorker, communicator: Communicator) -> tuple[list[float], float]:
-    """Return every worker's L and the mean μ. Bad values on one rank raise on all."""
+def collect(
+    L: PerWorker, mu: PerWorker, communicator: Communicator
+) -> tuple[list[float], list[float]]:
+    """Return every worker's L and μ. Bad values on one rank raise on all."""
     shares = communicator.gather((_listed(L), _listed(mu)))
     smoothness = _by_worker([share[0] for share in shares], "L", communicator)
     convexity = _by_worker([share[1] for share in shares], "mu", communicator)
@@ -27,7 +28,7 @@ def collect(L: PerWorker, mu: PerWorker, communicator: Communicator) -> tuple[li
                 "strongly convex than it is smooth. Check that they are not swapped, and that L "
                 "includes any ridge term."
             )
-    return smoothness, math.fsum(convexity) / len(convexity)
+    return smoothness, convexity
 
 
 def _listed(value: Any) -> list[Any]:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -96,9 +96,8 @@ class DProx(torch.optim.Optimizer):
         rounds are accelerated on a static symmetric graph, which departs from the paper.
         """
         communicator = _checked(communicator)
-        smoothness, convexity = constants.collect(L, mu, communicator)
-        mean = math.fsum(smoothness) / len(smoothness)
-        defaults = {"lr": 1 / (2 * mean), "mu": convexity / 2, "weight_decay": 0.0, "prox": prox}
+        L, mu = map(fmean, constants.collect(L, mu, communicator))
+        defaults = {"lr": 1 / (2 * L), "mu": mu / 2, "weight_decay": 0.0, "prox": prox}
         run = Run("DProx.algorithm1", plan.for_paper(communicator, rounds, chebyshev))
         optimizer = cls.__new__(cls)
         optimizer._set_up(params, defaults, communicator, run, {"chebyshev": bool(chebyshev)})
@@ -129,8 +128,9 @@ class DProx(torch.optim.Optimizer):
         """
         communicator = _checked(communicator)
         smoothness, convexity = constants.collect(L, mu, communicator)
-        chosen, safe_smoothness = plan.for_constants(communicator, rounds, smoothness, convexity)
-        defaults = {"lr": 1 / safe_smoothness, "mu": convexity, "weight_decay": 0.0, "prox": prox}
+        mu = fmean(convexity)
+        chosen, safe_smoothness = plan.for_constants(communicator, rounds, smoothness, mu)
+        defaults = {"lr": 1 / safe_smoothness, "mu": mu, "weight_decay": 0.0, "prox": prox}
         run = Run("DProx.from_constants", chosen, next_measurement=0 if adaptive else None)
         optimizer = cls.__new__(cls)
         optimizer._set_up(params, defaults, communicator, run, {"adaptive": bool(adaptive)})

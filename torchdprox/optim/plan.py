@@ -64,7 +64,7 @@ def for_training(communicator: Communicator, rounds: int | str, correction: bool
     topology = communicator.topology
     chosen = _fixed_rounds(communicator, rounds)
     if chosen is None and correction and topology.period == 1 and not topology.symmetric:
-        chosen = _fewest_rounds(topology, lambda rounds: topology.contraction(rounds) <= 0.5 + 1e-9)
+        chosen = fewest_rounds(topology, lambda rounds: topology.contraction(rounds) <= 0.5 + 1e-9)
     polynomial = Polynomial.fastest(topology, chosen or 1, shifted=correction)
     if not correction or _averages_exactly(communicator, polynomial):
         return Plan(polynomial)
@@ -95,7 +95,7 @@ def for_constants(
         gap = min(0.6, max(math.sqrt(1.85 * theta), 6 * theta)) if polynomial.shifted else 0.6
         return 1 - contraction >= gap and safe_smoothness(contraction) <= 1.5 * mean
 
-    chosen = _fixed_rounds(communicator, rounds) or _fewest_rounds(topology, suffices)
+    chosen = _fixed_rounds(communicator, rounds) or fewest_rounds(topology, suffices)
     polynomial = Polynomial.fastest(topology, chosen, shifted=True)
     if _averages_exactly(communicator, polynomial):
         return Plan(polynomial), mean
@@ -130,7 +130,7 @@ def _averages_exactly(communicator: Communicator, polynomial: Polynomial) -> boo
     return polynomial.contraction(topology) < _EXACT
 
 
-def _fewest_rounds(topology: Topology, suffices: Callable[[int], bool]) -> int:
+def fewest_rounds(topology: Topology, suffices: Callable[[int], bool]) -> int:
     # A topology that never repeats must be sampled round by round, which takes time.
     high, limit = 1, 1 << (20 if topology.period else 13)
     while not suffices(high):

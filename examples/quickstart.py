@@ -1,0 +1,66 @@
+"""Train a sparse digit classifier on eight simulated workers, each of which sees few digits."""
+
+import argparse
+
+import matplotlib.pyplot as plt
+import torch
+from sklearn.datasets import load_digits
+from torch import nn
+from tqdm import trange
+
+import torchdprox as tdp
+
+WORKERS, BATCH = 8, 16
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--steps", type=int, default=800)
+parser.add_argument("--output", default="quickstart.png")
+args = parser.parse_args()
+torch.manual_seed(0)
+torch.set_num_threads(1)
+
+pixels, labels = map(torch.tensor, load_digits(return_X_y=True))
+pixels = pixels.float() / 16
+train, test = torch.randperm(len(labels)).tensor_split([1440])
+shards = train[torch.stack(tdp.data.split_by_label(labels[train], WORKERS))]
+
+workers = tdp.Replicas(nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10)), WORKERS)
+gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
+groups = tdp.param_groups(workers, layers={"0": tdp.prox.L1(1e-3)})
+optimizer = tdp.DProx(groups, lr=0.1, communicator=gossip)
+scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+
+
+def accuracy(model: nn.Module) -> float:
+    return (model(pixels[test]).argmax(1) == labels[test]).float().mean().item()
+
+
+history = tdp.report.History()
+for step in trange(args.steps, desc="training"):
+    rows = shards[:, torch.randint(shards.shape[1], (BATCH,))]
+    optimizer.zero_grad()
+    workers.loss(nn.functional.cross_entropy, workers(pixels[rows]), labels[rows]).backward()
+    optimizer.step()
+    scheduler.step()
+    if step % 20 == 0 or step == args.steps - 1:
+        with optimizer.evaluating(), torch.no_grad():  # Each worker's own sparse model.
+            weights = workers[0].weight
+            history.append(
+                rounds=gossip.rounds,
+                accuracy=accuracy(workers.worker(0)),
+                zeros=(weights == 0).float().mean(),
+                disagreement=(weights - weights.mean(0)).norm() / weights.norm(),
+            )
+
+optimizer.finalize()  # All workers now hold the same sparse model.
+model = workers.worker(0)
+print(tdp.report.sparsity(model))
+print(f"Test accuracy: {accuracy(model):.1%}")
+print(f"Disagreement between workers before finalize(): {history['disagreement'][-1]:.1e}")
+print(f"Sent: {gossip.bytes_sent:,} bytes in {gossip.rounds} rounds")
+
+figure, panels = plt.subplots(1, 4, figsize=(13, 3), layout="constrained")
+tdp.report.plot_history(history, x="rounds", ax=panels[:3])
+tdp.report.plot_sparsity(model, layers="0", ax=panels[3])
+figure.savefig(args.output)
+print(f"Saved {args.output}")
