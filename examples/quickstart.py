@@ -13,7 +13,7 @@ import torchdprox as tdp
 WORKERS, BATCH = 8, 16
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=800)
+parser.add_argument("--steps", type=int, default=600)
 parser.add_argument("--output", default="quickstart.png")
 args = parser.parse_args()
 torch.manual_seed(0)

@@ -17,7 +17,7 @@ import torchdprox as tdp
 BATCH = 16
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=800)
+parser.add_argument("--steps", type=int, default=600)
 parser.add_argument("--checkpoints", default="checkpoints", help="remove it to start afresh")
 parser.add_argument("--save-every", type=int, default=100)
 parser.add_argument("--output", default="digits.pt")
@@ -30,8 +30,9 @@ if torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"]):  # NCCL nee
     device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
     torch.cuda.set_device(device)
 store, rank, world_size = next(dist.rendezvous("env://"))
-# torchrun's store outlives a restart, and still holds the dead ranks' addresses.
-store = dist.PrefixStore(f"attempt{os.environ['TORCHELASTIC_RESTART_COUNT']}", store)
+if os.environ["TORCHELASTIC_USE_AGENT_STORE"] == "True":
+    # torchrun's store outlives a restart, and still holds the dead ranks' addresses.
+    store = dist.PrefixStore(f"attempt{os.environ['TORCHELASTIC_RESTART_COUNT']}", store)
 backend = "nccl" if device.type == "cuda" else "gloo"
 dist.init_process_group(backend, store=store, rank=rank, world_size=world_size)
 

@@ -131,7 +131,7 @@ def plot_history(
                 panel.plot(run[x], run[column], label=label, color=colour, marker=marker)
                 values += run[column]
         if _spans_decades(values):
-            panel.set_yscale("log")
+            panel.set_yscale("log", nonpositive="mask")
         panel.set(xlabel=x, ylabel=column)
         panel.locator_params(axis="x", nbins=5)
         panel.grid(alpha=0.3)
