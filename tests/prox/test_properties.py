@@ -106,23 +106,6 @@ def test_survives_checkpoints_copies_and_pickles(op):
     assert sum(op == other for other in CASES) == 1
 
 
-@over([op for op in CASES if op.elementwise])
-def test_elementwise_residual_compiles_once_for_all_steps(op):
-    graphs = []
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph
-
-    torch.compiler.reset()
-    compiled = torch.compile(lambda *args: op.residual(*args), fullgraph=True, backend=backend)
-    v, out = randn(2, 9).float(), torch.empty(2, 12)[:, :9]
-    for step in (0.0, 0.5, 8.0):
-        compiled(v, torch.tensor(step), out)
-        assert_close(out, v - op.stacked(v, step))
-    assert len(graphs) == 1
-
-
 @over(CASES)
 def test_scalar_and_empty_tensors_work_or_are_refused(op):
     for shape in [(), (0,), (0, 4), (3, 0)]:

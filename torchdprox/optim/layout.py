@@ -40,7 +40,7 @@ class Layout:
         adaptive: bool,
     ) -> None:
         self.scratch = Scratch()
-        self.digest = digest({**describe_parameters(groups), "plan": repr(plan.polynomial.rounds)})
+        self.digest = digest({**describe_parameters(groups), "rounds": str(plan.polynomial.rounds)})
         self._structure = _structure(groups)
         self._addresses = _addresses(groups)
         _require_same_shapes(groups, state)

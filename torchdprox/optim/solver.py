@@ -110,7 +110,9 @@ def solve(
     first, size, best, best_step = None, 0.0, math.inf, 0
     optimizer.train()
 
-    with tqdm(desc="solve", unit=" steps", disable=not progress or bool(communicator.rank)) as bar:
+    # Passing disable=False would override the user's TQDM_DISABLE.
+    hidden: dict[str, Any] = {"disable": True} if not progress or communicator.rank else {}
+    with tqdm(desc="solve", unit=" steps", **hidden) as bar:
         for step in range(max_steps + 1):
             optimizer.zero_grad()
             with torch.enable_grad():

@@ -78,10 +78,7 @@ class Operator(metaclass=_RecordsArguments):
 
     def residual(self, v: Tensor, step: float, out: Tensor) -> None:
         """Write v − prox(v) into `out`. Both have a leading worker axis and do not overlap."""
-        if self.elementwise and torch.compiler.is_compiling():
-            out.copy_(v - self(v.clone(), step))
-        else:
-            torch.sub(v, self.stacked(v, step), out=out)
+        torch.sub(v, self.stacked(v, step), out=out)
 
     def to_data(self) -> dict[str, Any] | None:
         """Return the name and arguments as plain data that `resolve` accepts.

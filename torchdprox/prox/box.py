@@ -38,7 +38,7 @@ class Box(BuiltIn):
             )
         if low.ndim:
             self.elementwise = False
-        # Python numbers need no device and are constants to the compiler.
+        # Python numbers need no device.
         self._scalar_bounds = {
             dtype: tuple(bound.item() for bound in _round_inwards(low, high, dtype))
             for dtype in (() if low.ndim else _DTYPES)

@@ -62,8 +62,7 @@ class BuiltIn(Operator):
         return self._apply(v, step)
 
     def residual(self, v: Tensor, step: float, out: Tensor) -> None:
-        # The compiler fuses the plain formula by itself, and cannot trace a strided `out=`.
-        if torch.compiler.is_compiling() or v.itemsize < 4 or v.numel() == 0:
+        if v.itemsize < 4 or v.numel() == 0:
             out.copy_(v - self._apply(v, step))
         else:
             self.validate(v.shape[1:])

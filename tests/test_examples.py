@@ -1,0 +1,80 @@
+"""Runs each example briefly, on the data that ships in packages."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from benchmarks import kills
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run_example(name, *arguments):
+        plot = tmp_path / "plot.png"
+        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.setattr(sys, "argv", [name, *arguments, "--output", str(plot)])
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        plt.close("all")
+        assert plt.imread(plot).std() > 0
+        return names, capsys.readouterr().out
+
+    return run_example
+
+
+def numbers(pattern, output):
+    found = [float(text.replace(",", "")) for text in re.findall(pattern, output)]
+    assert found, output
+    return found
+
+
+def test_quickstart(run):
+    names, output = run("quickstart")
+    assert numbers(r"Test accuracy: (\S+)%", output)[0] > 93
+    assert (names["model"][0].weight == 0).float().mean() > 0.6
+    # Eight workers send all their float32 weights to two neighbours in each of 600 rounds.
+    size = sum(param.numel() for param in names["model"].parameters())
+    assert numbers(r"Sent: (\S+) bytes", output) == [8 * 4 * size * 2 * 600]
+
+
+def test_mnist_l1(run):
+    _, output = run("mnist_l1", "--steps", "400")
+    ring, exact = numbers(r"(\S+)% test accuracy", output)
+    assert min(ring, exact) > 88
+    assert min(numbers(r"(\S+)% exact zeros", output)) > 40
+
+
+def test_cnn_prune(run):
+    _, output = run("cnn_prune", "--steps", "300")
+    dense, shrunk = numbers(r"(\S+) parameters", output)
+    assert shrunk < dense / 2
+    assert min(numbers(r"(\S+)% accuracy", output)) > 70
+
+
+def test_gnn_features(run):
+    _, output = run("gnn_features", "--steps", "100", "--weight", "0.02")
+    dense, sparse = numbers(r"with (\d+) of", output)
+    assert 0 < sparse < dense
+
+
+def test_sensor_network(run):
+    names, _ = run("sensor_network")
+    assert names["solution"].converged
+    assert names["found"].numpy() == pytest.approx(names["central"], abs=1e-7)
+
+
+def test_theorem(run):
+    _, output = run("theorem", "--points", "2")
+    slopes, claims = numbers(r"power (\S+);", output), numbers(r"theory says (\S+)", output)
+    assert slopes == pytest.approx(claims, abs=0.2)
+
+
+def test_a_run_that_is_killed_ends_with_the_same_weights(tmp_path):
+    outcome = kills.run(tmp_path, kills=2, ranks=2)
+    assert outcome.identical
+    assert outcome.resumed == 2
