@@ -1,8 +1,8 @@
 """The methods of the convergence benchmark. Each yields the workers' weights after every step."""
 
 from collections.abc import Iterator
-from functools import cache
-from itertools import count
+from functools import cache, reduce
+from itertools import count, islice
 
 import numpy as np
 import torch
@@ -118,17 +118,22 @@ def default_optimizer(problem: Logistic, topology: Topology) -> tdp.DProx:
 
 
 def algorithm1(problem: Logistic, network: Network, *, rounds: int) -> Run:
-    """`DProx.algorithm1`. On a static graph its rounds are folded into one matrix, to save time."""
-    topology = network.topology
-    if network.static:
-        topology, rounds = tdp.topology.from_matrix(topology.matrix().matrix_power(rounds)), 1
+    """`DProx.algorithm1`. To save time, each step's rounds are folded into one matrix.
+
+    On a changing graph, the matrices of the first 16 steps repeat.
+    """
+    matrices = map(network.topology.matrix, count())
+    folded = [
+        reduce(lambda product, matrix: matrix @ product, islice(matrices, rounds))
+        for _ in range(1 if network.static else 16)
+    ]
     optimizer = tdp.DProx.algorithm1(
         [torch.from_numpy(problem.start()).requires_grad_()],
         problem.L,
         problem.mu,
-        rounds,
+        rounds=1,
         prox=tdp.prox.L1(problem.weight),
-        communicator=tdp.SimulatedGossip(topology),
+        communicator=tdp.SimulatedGossip(tdp.topology.sequence(folded)),
     )
     return delivered(problem, optimizer)
 

@@ -6,7 +6,6 @@ python -m benchmarks.kills [--kills 20] [--ranks 4]
 import argparse
 import os
 import random
-import subprocess
 import sys
 import tempfile
 import time

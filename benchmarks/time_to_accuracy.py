@@ -31,7 +31,9 @@ CHECK_EVERY = 12  # A multiple of every method's period.
 class Job:
     """One method on one seed's shards, batches and first weights."""
 
-    def __init__(self, data: tuple[torch.Tensor, torch.Tensor], name: str, lr: float, seed: int) -> None:
+    def __init__(
+        self, data: tuple[torch.Tensor, torch.Tensor], name: str, lr: float, seed: int
+    ) -> None:
         torch.manual_seed(seed)
         self.pixels, self.labels = data[0].flatten(1), data[1]
         self.shards, self.test = split(self.labels, RANKS)

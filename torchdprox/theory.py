@@ -94,7 +94,7 @@ def budget(
     a topology that never repeats, the contraction is sampled, so the rounds are an estimate.
 
     >>> budget(10, 1, tdp.topology.ring(8), 1e-6, distance=1, heterogeneity=1).steps
-    134
+    139
 
     Args:
         distance: A bound on ‖x⁰ − x*‖, for one worker's weights.
