@@ -107,10 +107,10 @@ def dapg(
         tracker = next(mixes) @ (tracker + gradient - old_gradient)
 
 
-def default_optimizer(problem: Logistic, topology: Topology) -> tdp.DProx:
+def default_optimizer(problem: Logistic, topology: Topology, step: float = 1) -> tdp.DProx:
     return tdp.DProx.from_constants(
         [torch.from_numpy(problem.start()).requires_grad_()],
-        problem.local_L.tolist(),
+        (problem.local_L / step).tolist(),
         problem.mu,
         prox=tdp.prox.L1(problem.weight),
         communicator=tdp.SimulatedGossip(topology),

@@ -63,7 +63,10 @@ def compare(case: tuple[str, str], data: Path, cap: int) -> dict[str, Result]:
     def tune(method: Callable[..., baselines.Run], calls: int = 1, **axes: Any) -> Trial:
         return race(problem, grid(method, problem, network, calls, **axes), TOLERANCE, cap)
 
-    default = baselines.default_optimizer(problem, graph)
+    def from_constants(step: float) -> Trial:
+        optimizer = baselines.default_optimizer(problem, graph, step)
+        return Trial(baselines.delivered(problem, optimizer), optimizer.rounds, {"step": step})
+
     # The paper's method stalls below some T, and gains nothing above it. Find that T within 25%.
     for rounds in (round(12 * graph.chi * 1.25**power) for power in range(8)):
         paper = run(baselines.algorithm1(problem, network, rounds=rounds), rounds, rounds=rounds)
@@ -79,13 +82,14 @@ def compare(case: tuple[str, str], data: Path, cap: int) -> dict[str, Result]:
     )
     trials = {
         "centralized": run(baselines.centralized(problem), 0),
-        "default": run(baselines.delivered(problem, default), default.rounds),
+        "default": from_constants(1).advance(problem, cap, TOLERANCE),
+        "default, L tuned": race(problem, list(map(from_constants, STEPS[1:])), TOLERANCE, 4 * cap),
         "algorithm1": paper,
         "DAPG": dapg(step=(0.5, 1)),
-        "DAPG, free tuning": dapg(step=STEPS[:7], curvature=(1, 3, 9, 27)),
+        "DAPG, free tuning": dapg(step=STEPS[:8], curvature=(1, 3, 9, 27)),
         "NIDS": tune(baselines.nids, step=STEPS, reach=(1, 1.3)),
         "PG-EXTRA": tune(baselines.pg_extra, step=STEPS, reach=(1, 1.5, 2)),
-        "DGD": tune(baselines.dgd, step=(0.003, 0.01, 0.03, 0.1, 0.3, 1), reach=(1, 1.8)),
+        "DGD": tune(baselines.dgd, step=(0.01, 0.03, 0.1, 0.3, 1), reach=(1.8,)),
     }
     return {name: Result.of(trial) for name, trial in trials.items()}
 
@@ -105,7 +109,7 @@ def plot(results: dict[tuple[str, str], dict[str, Result]], path: Path) -> None:
         panel.grid(alpha=0.3)
     plt.setp(panels[-1], xlabel="vector exchanges")
     plt.setp(panels[:, 0], ylabel="error of the worst worker")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
     figure.savefig(path, dpi=100)
 
 
@@ -114,7 +118,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--sets", nargs="+", default=DATA_SETS, help="files in DIR/libsvm")
     parser.add_argument("--graphs", nargs="+", choices=GRAPHS, default=list(GRAPHS))
-    parser.add_argument("--cap", type=int, default=100_000, help="exchanges for each peer")
+    parser.add_argument("--cap", type=int, default=50_000, help="exchanges for each peer")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()

@@ -17,7 +17,7 @@ WORKERS, BATCH = 4, 16
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--mnist", type=Path, help="a CSV file: 784 pixels, then the label")
 parser.add_argument("--steps", type=int, default=1500)
-parser.add_argument("--weight", type=float, default=2e-3, help="of the group lasso")
+parser.add_argument("--weight", type=float, default=0.01, help="of the group lasso")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--output", default="cnn_prune.png")
 args = parser.parse_args()
