@@ -80,6 +80,30 @@ def test_needs_few_more_gradients_than_exact_averaging(condition):
     assert steps <= 1.5 * problem.centralized_steps(1e-8)
 
 
+@pytest.mark.parametrize("name", ["link loss", "matchings", "fresh graphs"])
+def test_a_changing_graph_needs_few_rounds(name):
+    problem = LeastSquares(12, features=30, rows=60, condition=10_000)
+    optimizer = problem.tuned(problem.start(), HARD_GRAPHS[name])
+    assert optimizer.rounds <= 4
+    assert problem.steps_to(1e-8, optimizer) <= 1.5 * problem.centralized_steps(1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_step_is_as_long_as_the_mixed_curvature_allows(seed):
+    graph = topology.from_graph(nx.random_labeled_tree(30, seed=seed))
+    L = (torch.randn(30, generator=torch.Generator().manual_seed(seed)) * (1 + seed % 3) / 2).exp()
+    param, gossip = torch.zeros(30, 1, requires_grad=True), tdp.SimulatedGossip(graph)
+    optimizer = tdp.DProx.from_constants([param], L.tolist(), 0, communicator=gossip, rounds=4)
+
+    # The shifted Chebyshev polynomial of degree 4, applied to the eigenvalues.
+    values, vectors = torch.linalg.eigh(graph.matrix())
+    t = (2 * values - values[0] - values[-2]) / (values[-2] - values[0])
+    shifted = 8 * t**4 - 8 * t**2 + 2
+    consensus = vectors * (shifted / shifted[-1]) @ vectors.T
+    curvature = torch.linalg.eigvals(consensus * L).real.max()
+    assert 0.93 < optimizer.param_groups[0]["lr"] * curvature < 1.03
+
+
 @pytest.mark.parametrize("stated_mu", [0.0, 1e-7])
 def test_profits_when_the_curvature_is_better_than_stated(stated_mu):
     problem = LeastSquares(8)

@@ -12,10 +12,12 @@ import numpy as np
 from torchdprox._checks import count
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.polynomial import Polynomial
+from torchdprox.optim import stability
 from torchdprox.topology import Topology
 
 _EXACT = 1e-12
-_PROBE_STEPS = 400
+_AMPLE_GAP = 0.6  # A step that removes this much disagreement needs no pull.
+_MARGIN = 1.25  # Trials use a correction that is this much stronger.
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,8 @@ class Plan:
         """
         if not (self.stiffness and theta):
             return 0.0
-        gap = 4 * self.stiffness
-        return max(0.0, min(self.stiffness / theta, 1.5 / (self.strength * gap)) - 1)
+        # The second term is where the correction's rate reaches θ.
+        return max(0.0, min(self.stiffness / theta, 0.5 / (self.strength * self.stiffness)) - 1)
 
     def to_data(self) -> dict[str, Any]:
         return asdict(self)
@@ -83,28 +85,70 @@ def for_constants(
     # With μ = 0, plan for a condition number of 10⁴.
     theta = math.sqrt(mu / mean) if mu else 0.01
 
-    def safe_smoothness(contraction: float) -> float:
-        # Bounds the largest eigenvalue of consensus · diag(L_i): the mean once consensus is exact.
-        return mean + contraction * (largest - mean)
+    def polynomial(rounds: int) -> Polynomial:
+        return Polynomial.fastest(topology, rounds, shifted=True)
 
-    def suffices(rounds: int) -> bool:
-        polynomial = Polynomial.fastest(topology, rounds, shifted=True)
-        contraction = polynomial.contraction(topology)
-        # A gap of 0.6 always does. With the pull, less does if the correction's rate,
-        # 1.3 · gap²/4, reaches 0.6 θ, and its damping, gap/4, reaches 1.5 θ.
-        gap = min(0.6, max(math.sqrt(1.85 * theta), 6 * theta)) if polynomial.shifted else 0.6
-        return 1 - contraction >= gap and safe_smoothness(contraction) <= 1.5 * mean
+    def gap(rounds: int) -> float:
+        return max(0.0, 1 - polynomial(rounds).contraction(topology))
 
-    chosen = _fixed_rounds(communicator, rounds) or fewest_rounds(topology, suffices)
-    polynomial = Polynomial.fastest(topology, chosen, shifted=True)
-    if _averages_exactly(communicator, polynomial):
-        return Plan(polynomial), mean
-    contraction = min(1.0, polynomial.contraction(topology))
+    def safe_smoothness(rounds: int) -> float:
+        bound = largest - gap(rounds) * (largest - mean)  # The mean, once consensus is exact.
+        if bound < 1.03 * mean or not polynomial(rounds).shifted:
+            return bound
+        # The margin covers what the power method has not yet found.
+        measured = 1.03 * stability.mixed_smoothness(topology, polynomial(rounds), smoothness)
+        return min(bound, float(f"{measured:.3g}"))
+
+    # Steps grow as the root of this. Without Chebyshev, lowering it costs many more rounds.
+    tolerated = (1.5 if polynomial(1).shifted else 1.8) * mean
+
+    def with_gap(needed: float) -> int:
+        return _fixed_rounds(communicator, rounds) or fewest_rounds(
+            topology, lambda rounds: gap(rounds) >= needed and safe_smoothness(rounds) <= tolerated
+        )
+
+    # With the pull, the correction learns at about gap², and is damped at about gap/4. Both must
+    # keep up with the method's own rate, θ.
+    needed = min(_AMPLE_GAP, max(0.7 * math.sqrt(theta), 5 * theta))
+    while True:
+        chosen = with_gap(needed if topology.symmetric else _AMPLE_GAP)
+        if _averages_exactly(communicator, polynomial(chosen)):
+            return Plan(polynomial(chosen)), mean
+        plan = _pulling(topology, polynomial(chosen), gap(chosen), theta)
+        if plan is None and (needed == _AMPLE_GAP or not topology.symmetric):
+            plan = Plan(polynomial(chosen), _safe_strength(topology, polynomial(chosen)))
+        if plan is not None:
+            return plan, safe_smoothness(chosen)
+        needed = min(_AMPLE_GAP, 2 * needed)
+
+
+def _pulling(topology: Topology, polynomial: Polynomial, gap: float, theta: float) -> Plan | None:
+    """Return a plan with a strong correction and the pull, if the topology can bear one.
+
+    Where the loss is flat, the stiffness must stay below the gap. Where it is steep, the stiffness
+    adds to L, and a step is stable up to 4/3 L.
+    """
+    stiffness = min(0.55 * gap, 0.18)
     if polynomial.shifted:
-        plan = Plan(polynomial, strength=1.3, stiffness=(1 - contraction) / 4)
-    else:
-        plan = Plan(polynomial, _safe_strength(topology, polynomial))
-    return plan, safe_smoothness(contraction)
+        return Plan(polynomial, 1.3, stiffness)
+    if not (topology.symmetric and gap > _EXACT):
+        return None
+    # On average a changing graph acts as a static one, but its variation can excite the loop.
+    plan = Plan(polynomial, 1.0, stiffness)
+    half = np.arange(topology.size) < topology.size / 2
+    stable = all(
+        stability.settles(
+            topology,
+            polynomial.rounds,
+            _MARGIN * plan.strength,
+            theta=rate,
+            pull=plan.pull(rate),
+            steepness=share / rate,
+        )
+        for rate in (min(theta, 0.01), stiffness / 2, 0.4)
+        for share in (0.0, half * (1 - rate), 1 - rate)
+    )
+    return plan if stable else None
 
 
 def _fixed_rounds(communicator: Communicator, rounds: int | str) -> int | None:
@@ -159,27 +203,10 @@ def _safe_strength(topology: Topology, polynomial: Polynomial) -> float:
     if topology.period == 1:
         return proven
     strength = 0.5
-    while strength > proven and not _loop_settles(topology, polynomial.rounds, 1.25 * strength):
+    while strength > proven and not stability.settles(
+        topology, polynomial.rounds, _MARGIN * strength
+    ):
         strength /= 2
         if strength < 1e-4:
             break
     return max(strength, proven)
-
-
-def _loop_settles(topology: Topology, rounds: int, strength: float) -> bool:
-    """Whether a disturbance dies down in the flat case: u = mix(u − c), c += κ (v − u)."""
-    size = topology.size
-    u = np.random.Generator(np.random.PCG64(0)).random(size) - 0.5
-    c = np.zeros(size)
-    energies = []
-    for step in range(max(_PROBE_STEPS, min(4 * (topology.period or 0), 10 * _PROBE_STEPS))):
-        u = v = u - c
-        for round in range(step * rounds, (step + 1) * rounds):
-            receiver, sender, weight = (part.numpy() for part in topology.edges(round))
-            u = u + np.bincount(receiver, weight * (u[sender] - u[receiver]), size)
-        c += strength * (v - u)
-        energies.append(u.var() + c.var() / strength)
-        if not 1e-20 < energies[-1] < 1e6:
-            return energies[-1] < 1
-    quarter = len(energies) // 4
-    return bool(sum(energies[-quarter:]) <= sum(energies[-2 * quarter : -quarter]))
