@@ -50,7 +50,7 @@ def test_mnist_l1(run):
 
 
 def test_cnn_prune(run):
-    _, output = run("cnn_prune", "--steps", "300")
+    _, output = run("cnn_prune", "--steps", "700")
     dense, shrunk = numbers(r"(\S+) parameters", output)
     assert shrunk < dense / 2
     assert min(numbers(r"(\S+)% accuracy", output)) > 70

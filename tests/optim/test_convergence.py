@@ -88,20 +88,29 @@ def test_a_changing_graph_needs_few_rounds(name):
     assert problem.steps_to(1e-8, optimizer) <= 1.5 * problem.centralized_steps(1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_step_is_as_long_as_the_mixed_curvature_allows(seed):
-    graph = topology.from_graph(nx.random_labeled_tree(30, seed=seed))
-    L = (torch.randn(30, generator=torch.Generator().manual_seed(seed)) * (1 + seed % 3) / 2).exp()
-    param, gossip = torch.zeros(30, 1, requires_grad=True), tdp.SimulatedGossip(graph)
-    optimizer = tdp.DProx.from_constants([param], L.tolist(), 0, communicator=gossip, rounds=4)
-
-    # The shifted Chebyshev polynomial of degree 4, applied to the eigenvalues.
-    values, vectors = torch.linalg.eigh(graph.matrix())
-    t = (2 * values - values[0] - values[-2]) / (values[-2] - values[0])
-    shifted = 8 * t**4 - 8 * t**2 + 2
-    consensus = vectors * (shifted / shifted[-1]) @ vectors.T
-    curvature = torch.linalg.eigvals(consensus * L).real.max()
-    assert 0.93 < optimizer.param_groups[0]["lr"] * curvature < 1.03
+@pytest.mark.parametrize("rounds", ["auto", 2])
+@pytest.mark.parametrize(
+    "graph",
+    [topology.ring(20), topology.path(6), topology.erdos_renyi(30, 0.4), HARD_GRAPHS["matchings"]],
+    ids=repr,
+)
+def test_the_step_is_safe_where_every_bound_is_tight(graph, rounds):
+    """Real data rarely has all workers at their L in one direction."""
+    L = torch.ones(graph.size, 1, dtype=torch.float64)
+    L[0] = 50
+    mu, gossip = float(L.mean()) / 30, tdp.SimulatedGossip(graph)
+    curvature, linear = (
+        mu + (L - mu) * torch.tensor([1, 0.3, 0]),
+        torch.randn(graph.size, 3).double(),
+    )
+    x = torch.zeros_like(linear, requires_grad=True)
+    optimizer = tdp.DProx.from_constants(
+        [x], L.flatten().tolist(), mu, communicator=gossip, rounds=rounds, adaptive=False
+    )
+    for _ in range(600):
+        x.grad = curvature * x.detach() - linear
+        optimizer.step()
+    assert (x - linear.mean(0) / curvature.mean(0)).abs().max() < 1e-2
 
 
 @pytest.mark.parametrize("stated_mu", [0.0, 1e-7])

@@ -81,7 +81,7 @@ def for_constants(
     Automatic rounds are the fewest that keep the steps close to those of exact averaging.
     """
     topology = communicator.topology
-    mean, largest = math.fsum(smoothness) / len(smoothness), max(smoothness)
+    mean = math.fsum(smoothness) / len(smoothness)
     # With μ = 0, plan for a condition number of 10⁴.
     theta = math.sqrt(mu / mean) if mu else 0.01
 
@@ -92,12 +92,7 @@ def for_constants(
         return max(0.0, 1 - polynomial(rounds).contraction(topology))
 
     def safe_smoothness(rounds: int) -> float:
-        bound = largest - gap(rounds) * (largest - mean)  # The mean, once consensus is exact.
-        if bound < 1.03 * mean or not polynomial(rounds).shifted:
-            return bound
-        # The margin covers what the power method has not yet found.
-        measured = 1.03 * stability.mixed_smoothness(topology, polynomial(rounds), smoothness)
-        return min(bound, float(f"{measured:.3g}"))
+        return stability.safe_smoothness(topology, polynomial(rounds), smoothness)
 
     # Steps grow as the root of this. Without Chebyshev, lowering it costs many more rounds.
     tolerated = (1.5 if polynomial(1).shifted else 1.8) * mean

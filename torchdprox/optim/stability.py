@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,25 +13,31 @@ from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.topology import Topology
 
 _PROBE_STEPS = 400
-_POWER_STEPS = 30
+_LARGEST_DENSE = 512
+_FAST_LIMIT = 1.2  # 4/3, less a margin.
 
 
-def mixed_smoothness(
+def safe_smoothness(
     topology: Topology, polynomial: Polynomial, smoothness: Sequence[float]
 ) -> float:
-    """Return the largest eigenvalue of consensus · diag(L_i), for a shifted polynomial.
+    """Return the L′ whose step 1/L′ is safe: the mean L for exact averaging, at most the largest.
 
-    No larger curvature reaches the weights, since the consensus follows the gradient step.
+    The consensus P follows the gradient step, so the weights meet the curvature P · diag(L_i). An
+    oscillation that flips at every step meets more, since the correction and the pull feed it:
+    there P acts as 8P/(1 + 7P), at their strongest. That one is stable up to 4/3 L′.
     """
-    root = np.sqrt(smoothness)
-    # Each start finds one kind of peak quickly: a broad one, or the steepest worker's.
-    vectors = [root, root * (root == root.max()) + 1e-3 * root]
-    largest = 0.0
-    for vector in vectors:
-        for _ in range(_POWER_STEPS):
-            vector = root * _consensus(topology, polynomial, root * vector / np.linalg.norm(vector))
-        largest = max(largest, float(np.linalg.norm(vector)))
-    return largest
+    mean, largest = math.fsum(smoothness) / len(smoothness), max(smoothness)
+    contraction = min(1.0, polynomial.contraction(topology))
+    if not polynomial.shifted or topology.size > _LARGEST_DENSE or largest < 1.01 * mean:
+        slow, fast = (mean + p * (largest - mean) for p in (contraction, _fed(contraction)))
+        return max(slow, fast / _FAST_LIMIT)
+
+    values, vectors = np.linalg.eigh(topology.matrix().numpy())
+    values = _apply(polynomial, np.ones_like(values), lambda _, v: (values - 1) * v).clip(0, 1)
+    scaled = np.sqrt(smoothness)[:, None] * vectors
+    slow, fast = (np.linalg.eigvalsh(scaled * p @ scaled.T)[-1] for p in (values, _fed(values)))
+    # Rounded, so that ranks with different linear algebra libraries agree.
+    return float(f"{max(slow, fast / _FAST_LIMIT):.4g}")
 
 
 def settles(
@@ -51,7 +60,7 @@ def settles(
     for step in range(max(_PROBE_STEPS, min(4 * (topology.period or 0), 10 * _PROBE_STEPS))):
         y = x + theta * (u - x)
         v = u + theta * (y - u) + (pull - steepness) * y - c
-        w = _consensus(topology, polynomial, v, step * rounds)
+        w = _apply(polynomial, v, partial(_gossip, topology, step * rounds))
         c += strength * (v - w)
         u = w - pull * y
         x += theta * (u - x)
@@ -62,13 +71,21 @@ def settles(
     return bool(sum(energies[-quarter:]) <= sum(energies[-2 * quarter : -quarter]))
 
 
-def _consensus(
-    topology: Topology, polynomial: Polynomial, values: np.ndarray, first_round: int = 0
+def _fed(contraction: Any) -> Any:
+    return 8 * contraction / (1 + 7 * contraction)
+
+
+def _gossip(topology: Topology, first_round: int, round: int, values: np.ndarray) -> np.ndarray:
+    receiver, sender, weight = (part.numpy() for part in topology.edges(first_round + round))
+    return np.bincount(receiver, weight * (values[sender] - values[receiver]), len(values))
+
+
+def _apply(
+    polynomial: Polynomial, values: np.ndarray, change: Callable[[int, np.ndarray], np.ndarray]
 ) -> np.ndarray:
+    """Apply the polynomial, where `change(round, v)` is (W − I) v."""
     mixed, increment = values, np.zeros_like(values)
-    for round, (gain, carry) in enumerate(polynomial.recurrence(), first_round):
-        receiver, sender, weight = (part.numpy() for part in topology.edges(round))
-        change = np.bincount(receiver, weight * (mixed[sender] - mixed[receiver]), len(values))
-        increment = gain * change + carry * increment
+    for round, (gain, carry) in enumerate(polynomial.recurrence()):
+        increment = gain * change(round, mixed) + carry * increment
         mixed = mixed + increment
     return values + polynomial.damping * (mixed - values)
