@@ -113,6 +113,23 @@ def test_the_step_is_safe_where_every_bound_is_tight(graph, rounds):
     assert (x - linear.mean(0) / curvature.mean(0)).abs().max() < 1e-2
 
 
+@pytest.mark.parametrize("worker", [0, 3])
+@pytest.mark.parametrize("graph", [topology.star(20), topology.ring(20)], ids=repr)
+def test_a_direction_that_only_one_worker_sees(graph, worker):
+    mu, gossip = 1e-4, tdp.SimulatedGossip(graph)
+    curvature = torch.full((20, 3), mu, dtype=torch.float64)
+    curvature[worker] = torch.tensor([1, 0.3, 0.1])
+    linear = torch.randn_like(curvature)
+    x = torch.zeros_like(linear, requires_grad=True)
+    optimizer = tdp.DProx.from_constants([x], 1, mu, communicator=gossip, adaptive=False)
+    errors = []
+    for _ in range(3000):
+        x.grad = curvature * x.detach() - linear
+        optimizer.step()
+        errors.append(float((x.detach() - linear.mean(0) / curvature.mean(0)).abs().max()))
+    assert max(errors[-500:]) < max(errors[:500]) / 10
+
+
 @pytest.mark.parametrize("stated_mu", [0.0, 1e-7])
 def test_profits_when_the_curvature_is_better_than_stated(stated_mu):
     problem = LeastSquares(8)

@@ -17,6 +17,7 @@ from torchdprox.topology import Topology
 
 _EXACT = 1e-12
 _AMPLE_GAP = 0.6  # A step that removes this much disagreement needs no pull.
+_STIFFEST = 0.18  # θ · pull adds this share of L, and a step is stable up to 4/3 L.
 _MARGIN = 1.25  # Trials use a correction that is this much stronger.
 
 
@@ -27,24 +28,20 @@ class Plan:
     Attributes:
         polynomial: The gossip rounds of one step.
         strength: κ. Zero turns the correction off.
-        stiffness: How hard the messages pull the workers' y together, as a share of L.
+        largest_pull: See `pull`. Zero turns it off.
     """
 
     polynomial: Polynomial
     strength: float = 0.0
-    stiffness: float = 0.0
+    largest_pull: float = 0.0
 
     def pull(self, theta: float) -> float:
         """Return the multiple of y that is added to the message, and taken off after consensus.
 
-        Where curvature is high, the correction learns at the rate κ · gap · θ · (1 + pull) a step.
-        This lifts that rate towards the method's own, θ, without more rounds. It changes no fixed
-        point, since the workers' y agree there.
+        Where curvature is high, the correction learns at the rate κ · gap · θ · (1 + pull) a step,
+        so the pull saves rounds. It changes no fixed point, since the workers' y agree there.
         """
-        if not (self.stiffness and theta):
-            return 0.0
-        # The second term is where the correction's rate reaches θ.
-        return max(0.0, min(self.stiffness / theta, 0.5 / (self.strength * self.stiffness)) - 1)
+        return min(self.largest_pull, _STIFFEST / theta) if theta else 0.0
 
     def to_data(self) -> dict[str, Any]:
         return asdict(self)
@@ -102,9 +99,8 @@ def for_constants(
             topology, lambda rounds: gap(rounds) >= needed and safe_smoothness(rounds) <= tolerated
         )
 
-    # With the pull, the correction learns at about gap², and is damped at about gap/4. Both must
-    # keep up with the method's own rate, θ.
-    needed = min(_AMPLE_GAP, max(0.7 * math.sqrt(theta), 5 * theta))
+    # Measured: from this gap on, the correction keeps up with the method's own rate, θ.
+    needed = min(_AMPLE_GAP, 0.04 + 3 * theta)
     while True:
         chosen = with_gap(needed if topology.symmetric else _AMPLE_GAP)
         if _averages_exactly(communicator, polynomial(chosen)):
@@ -120,16 +116,16 @@ def for_constants(
 def _pulling(topology: Topology, polynomial: Polynomial, gap: float, theta: float) -> Plan | None:
     """Return a plan with a strong correction and the pull, if the topology can bear one.
 
-    Where the loss is flat, the stiffness must stay below the gap. Where it is steep, the stiffness
-    adds to L, and a step is stable up to 4/3 L.
+    A pull of up to 1 adds no energy, whatever the curvature. The consensus damps a little more.
+    Beyond that, flat workers swing ever wider around one that is steep in the same direction.
     """
-    stiffness = min(0.55 * gap, 0.18)
+    pull = 1 + 2 * gap
     if polynomial.shifted:
-        return Plan(polynomial, 1.3, stiffness)
+        return Plan(polynomial, 1.3, pull)
     if not (topology.symmetric and gap > _EXACT):
         return None
     # On average a changing graph acts as a static one, but its variation can excite the loop.
-    plan = Plan(polynomial, 1.0, stiffness)
+    plan = Plan(polynomial, 1.0, pull)
     half = np.arange(topology.size) < topology.size / 2
     stable = all(
         stability.settles(
@@ -140,7 +136,7 @@ def _pulling(topology: Topology, polynomial: Polynomial, gap: float, theta: floa
             pull=plan.pull(rate),
             steepness=share / rate,
         )
-        for rate in (min(theta, 0.01), stiffness / 2, 0.4)
+        for rate in (min(theta, 0.01), 0.1, 0.4)
         for share in (0.0, half * (1 - rate), 1 - rate)
     )
     return plan if stable else None
