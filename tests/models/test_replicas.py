@@ -282,6 +282,8 @@ def test_autocast(build, shape):
 
 @pytest.mark.parametrize(("build", "vectorize"), [(mlp, True), (mlp, None), (Branching, None)])
 def test_compile(build, vectorize):
+    if vectorize and torch.__version__ < "2.7":
+        pytest.skip("this torch cannot capture a context manager")
     workers, plain = unlike_workers(build(), vectorize=vectorize)
     compiled = torch.compile(workers, backend="aot_eager", fullgraph=bool(vectorize))
     for _ in range(2):

@@ -154,7 +154,12 @@ class Net(nn.Module):
         (lambda x: x.view(x.size(0), -1), 16, True),
         (lambda x: x.reshape((x.shape[0], -1)), 16, True),
         (lambda x: x.mean((2, -1)), 4, True),
-        (lambda x: F.avg_pool2d(x, x.size(3)).flatten(start_dim=1), 4, True),
+        pytest.param(
+            lambda x: F.avg_pool2d(x, x.size(3)).flatten(start_dim=1),
+            4,
+            True,
+            marks=pytest.mark.skipif(torch.__version__ < "2.7", reason="torch.fx cannot trace it"),
+        ),
         (lambda x: F.avg_pool2d(x, 2, 2, 1).flatten(1), 16, True),
         (lambda x: x.view(-1, 16), 16, False),
     ],

@@ -45,7 +45,8 @@ SCHEDULERS = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+# In torch 2.6, SequentialLR warns about its own call.
+@pytest.mark.filterwarnings("error", "ignore:The epoch parameter")
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_every_scheduler_trains(name):
     job = Job(ring())
