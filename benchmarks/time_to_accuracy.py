@@ -22,7 +22,7 @@ from benchmarks.trainers import TRAINERS
 from examples.example_data import draw, load_images, split
 
 METHODS = ("DDP", "DDP, fp16 hook", "PostLocalSGD", "decent-dp", "DProx", "DProx, int8")
-RATES = (0.02, 0.05, 0.1, 0.2)
+RATES = (0.05, 0.1, 0.2, 0.4, 0.8)
 SEEDS, TUNING_SEED = range(5), 1000
 BATCH, MEGABITS = 16, 500
 CHECK_EVERY = 12  # A multiple of every method's period.
