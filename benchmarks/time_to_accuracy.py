@@ -22,7 +22,7 @@ from benchmarks.trainers import TRAINERS
 from examples.example_data import draw, load_images, split
 
 METHODS = ("DDP", "DDP, fp16 hook", "PostLocalSGD", "decent-dp", "DProx", "DProx, int8")
-RATES = (0.05, 0.1, 0.2, 0.4, 0.8)
+RATES = (0.2, 0.1, 0.4, 0.05)  # The likeliest first, since the best so far limits the others.
 SEEDS, TUNING_SEED = range(5), 1000
 BATCH, MEGABITS = 16, 500
 CHECK_EVERY = 12  # A multiple of every method's period.
@@ -70,7 +70,7 @@ def count_steps(mnist: str, accuracy: float, limit: int) -> None:
     data, results = load_images(Path(mnist)), {}
     for name in METHODS:
         best = (math.inf, RATES[0])
-        for lr in reversed(RATES):
+        for lr in RATES:
             job = Job(data, name, lr, TUNING_SEED)
             best = min(best, (job.steps_to(accuracy, min(limit, best[0])), lr))
         lr = best[1]
@@ -81,7 +81,7 @@ def count_steps(mnist: str, accuracy: float, limit: int) -> None:
 def time_steps(mnist: str) -> None:
     join_ranks()
     data = load_images(Path(mnist))
-    jobs = {name: Job(data, name, RATES[0], 0) for name in METHODS}
+    jobs = {name: Job(data, name, min(RATES), 0) for name in METHODS}
     steps = 4 * CHECK_EVERY
     turns = [{name: time_block(job.step, steps, 4) for name, job in jobs.items()} for _ in range(5)]
     print(json.dumps({name: statistics.median(t[name] for t in turns) / steps for name in jobs}))
