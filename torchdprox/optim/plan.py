@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ def for_constants(
     Automatic rounds are the fewest that keep the steps close to those of exact averaging.
     """
     topology = communicator.topology
-    mean = math.fsum(smoothness) / len(smoothness)
+    mean = fmean(smoothness)
     # With μ = 0, plan for a condition number of 10⁴.
     theta = math.sqrt(mu / mean) if mu else 0.01
 
@@ -94,19 +95,23 @@ def for_constants(
     # Steps grow as the root of this. Without Chebyshev, lowering it costs many more rounds.
     tolerated = (1.5 if polynomial(1).shifted else 1.8) * mean
 
+    fixed = _fixed_rounds(communicator, rounds)
+
     def with_gap(needed: float) -> int:
-        return _fixed_rounds(communicator, rounds) or fewest_rounds(
+        return fixed or fewest_rounds(
             topology, lambda rounds: gap(rounds) >= needed and safe_smoothness(rounds) <= tolerated
         )
 
     # Measured: from this gap on, the correction keeps up with the method's own rate, θ.
     needed = min(_AMPLE_GAP, 0.04 + 3 * theta)
+    if fixed or not topology.symmetric:  # More rounds cannot earn the pull, so try only once.
+        needed = _AMPLE_GAP
     while True:
-        chosen = with_gap(needed if topology.symmetric else _AMPLE_GAP)
+        chosen = with_gap(needed)
         if _averages_exactly(communicator, polynomial(chosen)):
             return Plan(polynomial(chosen)), mean
         plan = _pulling(topology, polynomial(chosen), gap(chosen), theta)
-        if plan is None and (needed == _AMPLE_GAP or not topology.symmetric):
+        if plan is None and needed == _AMPLE_GAP:
             plan = Plan(polynomial(chosen), _safe_strength(topology, polynomial(chosen)))
         if plan is not None:
             return plan, safe_smoothness(chosen)

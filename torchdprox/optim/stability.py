@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def safe_smoothness(
     oscillation that flips at every step meets more, since the correction and the pull feed it:
     there P acts as 8P/(1 + 7P), at their strongest. That one is stable up to 4/3 L′.
     """
-    mean, largest = math.fsum(smoothness) / len(smoothness), max(smoothness)
+    mean, largest = fmean(smoothness), max(smoothness)
     contraction = min(1.0, polynomial.contraction(topology))
     if not polynomial.shifted or topology.size > _LARGEST_DENSE or largest < 1.01 * mean:
         slow, fast = (mean + p * (largest - mean) for p in (contraction, _fed(contraction)))
