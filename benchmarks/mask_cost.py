@@ -30,7 +30,7 @@ def main() -> None:
             model(inputs).square().mean().backward()
             optimizer.step()
             times.append(time.perf_counter() - start)
-        interval, engine = pruning._interval(target, 1), optimizer._current_engine()
+        interval, engine = target.interval(1), optimizer._current_engine()
         choices = []
         for step in (20 * interval, STEPS):
             start = time.perf_counter()

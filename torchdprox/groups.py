@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torchdprox.prox import Operator, Sparsity, resolve
+from torchdprox.prox import Operator, resolve
+from torchdprox.prox.pruner import Pruner
 from torchdprox.weights.catalogue import Entry, Slot, catalogue, uncompiled
-from torchdprox.weights.placement import Placement, UnsuitedError, place, spans_group
+from torchdprox.weights.placement import Placement, UnsuitedError, place
 
 __all__ = ["param_groups"]
 
@@ -90,13 +91,13 @@ class _Choice(NamedTuple):
 
 
 def _warn_of_lost_outputs(chosen: list[_Choice], everything: list[Entry], prox: Any) -> None:
-    if not (isinstance(prox, Sparsity) and prox._whole_slices and prox.dim in ("neurons", 0)):
+    if not (isinstance(prox, Pruner) and prox.whole_slices and prox.dim in ("neurons", 0)):
         return
     last = next((entry for entry in reversed(everything) if entry.is_weight), None)
     if last is not None and len(chosen) > 1 and chosen[-1].entry is last:
         warnings.warn(
-            f"Sparsity will also remove neurons of {last.name}, the last layer. If those are the "
-            f"model's outputs, spare them with layers={{{last.name!r}: None}}.",
+            f"{type(prox).__name__} will also remove neurons of {last.name}, the last layer. If "
+            f"those are the model's outputs, spare them with layers={{{last.name!r}: None}}.",
             stacklevel=3,
         )
 
@@ -147,7 +148,7 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
             form, transposed = operator, choice.slot.transposed
         elif not any(parameter is other for other in placement.parameters):
             form = None
-        if form is not None and transposed and not spans_group(form):
+        if form is not None and transposed and not form.spans_group:
             form = form.for_transposed()
         form = given if form is operator else form
         group = next((g for g in groups if g["prox"] is form), None)
@@ -157,8 +158,9 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
             groups.append(group := {"params": [], "prox": form, "transposed": []})
         group["params"].append(parameter)
         group["transposed"].append(transposed)
+    spans_group = operator is not None and operator.spans_group
     for group in groups:
-        if not (spans_group(operator) and group["prox"] is given and any(group["transposed"])):
+        if not (spans_group and group["prox"] is given and any(group["transposed"])):
             del group["transposed"]
     if problems:
         listed = " ".join(f"{names}: {reason}." for reason, names in problems.items())

@@ -41,10 +41,13 @@ class Operator(metaclass=_RecordsArguments):
         convex: Whether g is convex.
         elementwise: Whether one scalar map applies to every entry, so that the operator may be
             given any slice of a tensor, or several tensors joined together.
+        spans_group: Whether one budget covers all tensors of a parameter group, which must then
+            stay together.
     """
 
     convex: bool = True
     elementwise: bool = False
+    spans_group: bool = False
     _vmap_failed = False
 
     @abc.abstractmethod

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchdprox.prox import arguments, selection
 from torchdprox.prox.builtin import BuiltIn, indicator, widen
+from torchdprox.prox.pruner import Pruner
 from torchdprox.prox.registry import register
 
 _RAMP = (0.1, 0.7)  # The part of the run in which the share rises.
 
 
 @register("sparsity")
-class Sparsity(BuiltIn):
+class Sparsity(BuiltIn, Pruner):
     """The constraint that a share of the weights is zero, over all tensors of a group together.
 
     The share rises as a cubic from 10% to 70% of the run. The smallest weights are pruned, and one
@@ -38,9 +39,6 @@ class Sparsity(BuiltIn):
         within: Prune single entries instead, and meet the share within each run of this many along
             `dim`, which is then "inputs" by default.
     """
-
-    convex = False
-    spans_group = True
 
     def __init__(
         self,
@@ -72,6 +70,12 @@ class Sparsity(BuiltIn):
         done = min(1.0, max(0.0, (step / self.steps - start) / (end - start)))
         return self.fraction * (1 - (1 - done) ** 3)
 
+    def interval(self, every: int) -> int:
+        """Return the steps between choices, which follow an exchange, seldom enough to be cheap."""
+        apart = 2 if self.within else 1  # Ranking within runs takes twice as long.
+        wanted = min(apart * max(10, self.steps // 60), max(1, self.steps // 10), 200)
+        return every * max(1, round(wanted / every))
+
     def validate(self, shape: Sequence[int], *, transposed: bool = False) -> None:
         if self.dim is not None:
             length = arguments.size_along(self._axis(transposed), shape, self)
@@ -81,13 +85,13 @@ class Sparsity(BuiltIn):
                     f"shape {tuple(shape)} has {length}. Choose another dim or leave it out."
                 )
 
-    def _require_reachable(
+    def require_reachable(
         self, shapes: Sequence[Sequence[int]], transposed: Sequence[bool]
     ) -> None:
         """Raise if the share could only be met by emptying a tensor."""
         sizes = [math.prod(shape) for shape in shapes]
         least = [1] * len(sizes)
-        if self._whole_slices:
+        if self.whole_slices:
             lengths = (
                 arguments.size_along(self._axis(flag), shape, self)
                 for shape, flag in zip(shapes, transposed, strict=True)
@@ -99,7 +103,7 @@ class Sparsity(BuiltIn):
                 f"{1 - sum(least) / sum(sizes):.4g}."
             )
 
-    def _masks(
+    def masks(
         self, tensors: Sequence[Tensor], transposed: Sequence[bool], share: float, *, exact: bool
     ) -> list[Tensor]:
         """Return where to prune. The tensors have a worker axis, and each worker ranks its own."""
@@ -120,7 +124,8 @@ class Sparsity(BuiltIn):
         return [mask.reshape(shape) for mask, shape in zip(masks, shapes, strict=True)]
 
     @property
-    def _whole_slices(self) -> bool:
+    def whole_slices(self) -> bool:
+        """Whether whole slices along `dim` are pruned, and not single entries."""
         return self.dim is not None and not self.within
 
     def _axis(self, transposed: bool) -> int:
@@ -128,7 +133,7 @@ class Sparsity(BuiltIn):
         return arguments.axis(self.dim, transposed=transposed)
 
     def _prox(self, v: Tensor, step: float) -> Tensor:
-        return v.masked_fill(self._masks([v], [False], self.fraction, exact=True)[0], 0)
+        return v.masked_fill(self.masks([v], [False], self.fraction, exact=True)[0], 0)
 
     def _value(self, x: Tensor) -> Tensor:
         wide = widen(x).unsqueeze(0)

@@ -45,11 +45,12 @@ class Composite(BuiltIn):
             for term in terms
             for part in (term._parts if type(term) in _COMPOSITES else [term])  # type: ignore[attr-defined]
         ]
-        if any(getattr(part, "spans_group", False) for part in self._parts):
-            raise ValueError(
-                "Sparsity cannot be part of a sum, since it spans a whole parameter group. For a "
-                "ridge term, use the optimizer's weight_decay."
-            )
+        for part in self._parts:
+            if part.spans_group:
+                raise ValueError(
+                    f"{type(part).__name__} cannot be part of a sum, since it spans a whole "
+                    "parameter group. For a ridge term, use the optimizer's weight_decay."
+                )
         self._l1 = _merge_l1([part for part in self._parts if type(part) is L1])
         self._ridge = sum(part.weight for part in self._parts if type(part) is SquaredL2)
         self._box = _intersect([part for part in self._parts if type(part) in (Box, NonNegative)])

@@ -42,10 +42,6 @@ def place(operator: prox.Operator | None, slot: Slot) -> Placement:
     return Placement(parameters, operator, transposed)
 
 
-def spans_group(operator: prox.Operator | None) -> bool:
-    return bool(getattr(operator, "spans_group", False))
-
-
 def _terms(operator: prox.Operator | None) -> list[Any]:
     return list(operator.terms) if isinstance(operator, prox.Sum) else [operator]
 
@@ -105,7 +101,7 @@ def _never_empties(operator: Any) -> bool:
     """Whether the operator only chooses entries to keep, whatever their scale, and keeps some."""
     if type(operator) is prox.TopK:
         return operator.k > 0
-    return operator.n > 0 if type(operator) is prox.NMSparsity else spans_group(operator)
+    return operator.n > 0 if type(operator) is prox.NMSparsity else operator.spans_group
 
 
 @torch.no_grad()

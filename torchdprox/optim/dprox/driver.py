@@ -113,7 +113,7 @@ class Driver(Engine):
             state["offset"].to(param.device), alpha=Progress.of(group).behind
         )
         # BatchNorm multiplies the gradient of a dead unit by hundreds, whatever its use.
-        if group["prox"]._whole_slices and self.context.statistics.buffers():
+        if group["prox"].whole_slices and self.context.statistics.buffers():
             return x
         return x.add_(state["subgradient"].to(x), alpha=_PULL)
 

@@ -66,7 +66,7 @@ def resolve_prox(groups: Sequence[Group], group: Group, communicator: Communicat
             except ValueError as error:
                 raise ValueError(f"{prox!r} does not suit {label}: {error}") from None
     if isinstance(prox, Sparsity):
-        prox._require_reachable(shapes, flags)
+        prox.require_reachable(shapes, flags)
         group.setdefault("shared_mask", None)
 
 

@@ -11,7 +11,6 @@ from torchdprox._shards import local, own_part, whole
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import by_worker, mean_over_workers
 from torchdprox.optim.engine.parameters import Group, prunes
-from torchdprox.prox import Sparsity
 
 _SHARED_FROM = 0.85
 _SHARED = "shared_mask"  # In a group: the target for which the workers have agreed on a mask.
@@ -32,7 +31,7 @@ def renew_masks(
             continue
         prox = group["prox"]
         final = steps >= _SHARED_FROM * prox.steps
-        if not final and (steps % _interval(prox, every) or not prox.share_at(steps)):
+        if not final and (steps % prox.interval(every) or not prox.share_at(steps)):
             continue
         params = [p for p in group["params"] if p.numel() and "pruned" in state.get(p, ())]
         rows = {param: by_worker(importance(param, group), communicator) for param in params}
@@ -51,7 +50,7 @@ def clear_pruned(group: Group, state: Mapping[Tensor, dict[str, Any]]) -> None:
     normalisation layer scales a fading unit up again."""
     for param in group["params"]:
         entry = state.get(param, {})
-        if "pruned" in entry and (group["prox"]._whole_slices or not param.requires_grad):
+        if "pruned" in entry and (group["prox"].whole_slices or not param.requires_grad):
             for values in (
                 local(param),
                 *(entry[n] for n in ("offset", "remainder") if n in entry),
@@ -79,12 +78,5 @@ def masks(
     transposed = dict(zip(group["params"], group.get("transposed", ()), strict=False))
     flags = [transposed.get(param, False) for param in rows]
     tensors = [whole(param, values) for param, values in rows.items()]
-    chosen = group["prox"]._masks(tensors, flags, share, exact=exact)
+    chosen = group["prox"].masks(tensors, flags, share, exact=exact)
     return {param: own_part(param, mask) for param, mask in zip(rows, chosen, strict=True)}
-
-
-def _interval(prox: Sparsity, every: int) -> int:
-    """Steps between choices, which come right after an exchange, and seldom enough to be cheap."""
-    apart = 2 if prox.within else 1  # Ranking within runs takes twice as long.
-    wanted = min(apart * max(10, prox.steps // 60), max(1, prox.steps // 10), 200)
-    return every * max(1, round(wanted / every))
