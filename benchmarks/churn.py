@@ -34,7 +34,7 @@ from benchmarks.throughput import join_ranks
 from benchmarks.trainers import stepper
 from examples.example_data import MNIST_HELP, load_images, split
 from torchdprox.elastic.coordinator import Coordinator
-from torchdprox.gossip.transport import in_background
+from torchdprox.gossip.transports.base import in_background
 
 PARTS = ["chaos", "peers", "partition", "throughput"]
 PAUSE = 5 * PERIOD  # A longer gap between steps is a pause.

@@ -26,6 +26,7 @@ _MODULES = {
     "step": "optim.dprox.step",
     "update": "optim.dprox.update",
 }
+_MOVED_FROM_ELASTIC = {"group": "elastic.regrouping", "waiter": "elastic.gloo", "wire": "_wire"}
 _NAMES = {
     "optim.Solution": "convex",
     "optim.estimate_smoothness": "convex",
@@ -41,6 +42,8 @@ def install() -> None:
         module = importlib.import_module(f"torchdprox.{new}")
         sys.modules[f"torchdprox.optim.{old}"] = module
         setattr(optim, old, module)
+    for old, new in _MOVED_FROM_ELASTIC.items():
+        sys.modules[f"torchdprox.elastic.{old}"] = importlib.import_module(f"torchdprox.{new}")
     for old, new in _NAMES.items():
         owner, _, name = old.rpartition(".")
         value = getattr(importlib.import_module(f"torchdprox.{new}"), name)

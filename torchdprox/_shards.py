@@ -12,6 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torchdprox import _wire
+
 
 def is_sharded(tensor: Any) -> bool:
     return type(tensor) not in (nn.Parameter, Tensor) and hasattr(tensor, "device_mesh")
@@ -98,9 +100,20 @@ class Siblings:
         return values
 
     def gather(self, values: list[Any]) -> list[Any]:
-        """Join the ranks' lists."""
+        """Join the ranks' lists of plain data."""
         for group in self._groups:
-            lists: list[Any] = [None] * dist.get_world_size(group)
-            dist.all_gather_object(lists, values, group=group)
-            values = [value for part in lists for value in part]
+            parts = _all_gather_bytes(_wire.to_bytes(values), group)
+            values = [value for part in parts for value in _wire.from_bytes(part)]
         return values
+
+
+def _all_gather_bytes(own: Tensor, group: Any) -> list[Tensor]:
+    """Return each rank's bytes, padded to the longest."""
+    devices = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    device = "cpu" if "cpu" in devices else devices[0]
+    longest = torch.tensor(len(own), device=device)
+    dist.all_reduce(longest, dist.ReduceOp.MAX, group)
+    padded = nn.functional.pad(own, (0, int(longest) - len(own))).to(device)
+    parts = [torch.empty_like(padded) for _ in range(dist.get_world_size(group))]
+    dist.all_gather(parts, padded, group)
+    return [part.cpu() for part in parts]

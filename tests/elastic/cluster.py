@@ -78,8 +78,9 @@ class Cluster:
         self.folder, self.end = folder, _CONTEXT.RawValue("q", NEVER)
         self.workers, self.processes = {}, {}
 
-    def coordinate(self):
-        self._spawn("coordinator", _coordinate, self.address, self.folder / "coordinator.log")
+    def coordinate(self, *flags):
+        flags = ["--bind", self.address, *flags]
+        self._spawn("coordinator", _coordinate, flags, self.folder / "coordinator.log")
 
     def start(self, names, script, *args, **options):
         for name in names:
@@ -134,7 +135,7 @@ class Cluster:
 def running(folder):
     cluster = Cluster(folder)
     try:
-        cluster.coordinate()
+        cluster.coordinate("--start-window", "0")  # It saves time, and has the workers race.
         yield cluster
     finally:
         for process in cluster.processes.values():
@@ -142,9 +143,9 @@ def running(folder):
             process.join()
 
 
-def _coordinate(address, log):
+def _coordinate(flags, log):
     logging.basicConfig(filename=log, level=logging.INFO, format="%(asctime)s %(message)s")
-    main(["--bind", address])
+    main(flags)
 
 
 def _work(worker, script, args):

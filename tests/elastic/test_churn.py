@@ -4,7 +4,7 @@ import copy
 import os
 import signal
 import time
-from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
@@ -14,7 +14,8 @@ import torchdprox as tdp
 from tests.elastic.cluster import running, wait_until
 from tests.elastic.problem import optimizer_for, problem
 from tests.training import same_data
-from torchdprox.elastic import quorum
+from torchdprox.elastic.gloo import GlooLinks
+from torchdprox.gossip.transports import Transport
 
 pytest.importorskip("torchft")
 
@@ -33,8 +34,6 @@ def problem_of(names):
 
 def convex(worker, *, wrap=False, width=6):
     """Return an optimizer, and a closure for this worker's loss. Fresh weights are far off."""
-    if worker.name <= "d":
-        quorum._GATHERING = 0  # It saves time, and has these race to found the run.
     x = torch.full((width,), 1e6 if worker.name > "d" else 0.0, dtype=torch.float64)
     x = nn.Parameter(x)
     return optimizer_for(x, worker.gossip(), wrap), problem_of(worker.name).closure(x)
@@ -91,9 +90,24 @@ def of_another_shape(worker):
         convex(worker, width=7)
 
 
-def dying_in(worker, method):
-    """Die as a newcomer, at the first call of one of the communicator's methods."""
-    setattr(tdp.ElasticGossip, method, lambda *_: os._exit(1))
+def dying_after(is_last):
+    """Have this process die once it has completed a swap for which `is_last(sends, kind)`."""
+    swap = Transport.swap
+
+    def swap_and_die(transport, sends, receives, kind, during):
+        wait = swap(transport, sends, receives, kind, during)
+        if is_last(sends, kind):
+            wait()
+            os._exit(1)
+        return wait
+
+    mock.patch.object(Transport, "swap", swap_and_die).start()
+
+
+def dying_as_a_newcomer(worker, moment):
+    if moment == "connecting":
+        mock.patch.object(GlooLinks, "connect", side_effect=lambda *_: os._exit(1)).start()
+    dying_after(lambda _, kind: kind == "state")
     convex(worker)
 
 
@@ -102,8 +116,8 @@ def test_neither_the_coordinator_nor_a_bad_newcomer_stops_the_run(cluster):
     cluster.wait_for_group("abcd")
     cluster.start("f", of_another_shape)
     cluster.outcome("f")
-    for method in ("_form", "_adopt"):
-        cluster.start("e", dying_in, method)
+    for moment in ("connecting", "taking state"):
+        cluster.start("e", dying_as_a_newcomer, moment)
         cluster.processes["e"].join(90)
         assert cluster.processes["e"].exitcode == 1
     cluster.wait_for_group("abcd")
@@ -120,7 +134,6 @@ def test_neither_the_coordinator_nor_a_bad_newcomer_stops_the_run(cluster):
 
 
 def network(worker):
-    quorum._GATHERING = 0
     torch.manual_seed(ord(worker.name))
     model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Linear(4, 1))
     inner = torch.optim.Adam(tdp.param_groups(model, tdp.prox.Sparsity(0.5, 80)), 0.01)
@@ -135,17 +148,16 @@ def take_step(model, optimizer, scheduler):
     scheduler.step()
 
 
-def die_amid_the_next_mean(gossip, tensors):
+def die_amid_the_next_mean(tensors):
     """As rank 0, die when one worker has been sent the mean of the last of so many tensors."""
-    send, receivers = gossip._send, []
+    receivers = []
 
-    def send_and_count(peer, tensor):
-        send(peer, tensor)
-        receivers.extend([peer] * tensor.is_floating_point())
-        if receivers.count(peer) == tensors:
-            os._exit(1)
+    def is_last(sends, kind):
+        if kind == "tree":
+            receivers.extend(peer for peer, tensor in sends if tensor.is_floating_point())
+        return any(receivers.count(peer) == tensors for peer in receivers)
 
-    gossip._send = send_and_count
+    dying_after(is_last)
 
 
 def over_a_range(worker, steps):
@@ -153,7 +165,7 @@ def over_a_range(worker, steps):
     model, optimizer, scheduler = network(worker)
     assert tdp.checkpoint.load(worker.folder / "saved", model, optimizer, missing_ok=True) is None
     first, gossip = optimizer.steps, optimizer.communicator
-    gossip._min_workers = 1  # It only served to start together.
+    gossip.min_workers = 1  # It only served to start together.
     assert model[1].num_batches_tracked >= first
     for step in range(first, steps):
         assert optimizer.steps == step
@@ -161,7 +173,7 @@ def over_a_range(worker, steps):
         if step == 32 and "e" not in gossip.members:
             wait_until(gossip._is_called)
         if worker.name == "b" and step == 60:
-            die_amid_the_next_mean(gossip, tensors=2)
+            die_amid_the_next_mean(tensors=2)
         take_step(model, optimizer, scheduler)
         assert optimizer.param_groups[0]["lr"] == pytest.approx(0.01 * 0.99 ** (step + 1))
         if optimizer.steps % 10 == 0:
@@ -169,7 +181,7 @@ def over_a_range(worker, steps):
                 tdp.checkpoint.files.write_manifest = lambda *_: os._exit(1)
             tdp.checkpoint.save(worker.folder / "saved", model, optimizer, {"by": worker.name})
     if worker.name == "c":
-        die_amid_the_next_mean(gossip, tensors=1)
+        die_amid_the_next_mean(tensors=1)
     optimizer.finalize()
     return first, optimizer.steps, gossip.members, model.state_dict()
 
@@ -200,7 +212,7 @@ def test_a_loop_over_a_range_survives_deaths_in_save_and_finalize(cluster):
 def until_stranded(worker):
     optimizer, closure = convex(worker)
     model = nn.ParameterList(optimizer.param_groups[0]["params"])
-    optimizer.communicator._patience = timedelta(seconds=2)  # Starting may take longer.
+    optimizer.communicator.patience = 2  # Starting may take longer.
     while worker.goes_on(optimizer):
         if worker.signalled():
             optimizer.communicator.leave()

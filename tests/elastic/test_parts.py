@@ -15,12 +15,12 @@ import torch
 
 import torchdprox as tdp
 from tests.training import same_data
+from torchdprox import _wire as wire
 from torchdprox.checkpoint.files import Manifest
-from torchdprox.elastic import wire
 from torchdprox.elastic.coordinator import Board
+from torchdprox.elastic.gloo import Waiter
 from torchdprox.elastic.protocol import Status
 from torchdprox.elastic.verdict import Note, decide
-from torchdprox.elastic.waiter import Waiter
 from torchdprox.topology import ring
 
 
@@ -35,6 +35,7 @@ def test_values_arrive_as_they_were_sent():
     copy, manifest = received(parts)
     assert same_data(copy, value)
     assert (type(copy["b"][-1]), manifest.steps) == (Counter, 2)
+    assert same_data(wire.from_bytes(wire.to_bytes(value)), value)
     with pytest.raises(ValueError, match="cannot send a Linear"):
         wire.send(torch.nn.Linear(1, 1), parts.append)
 
@@ -67,8 +68,8 @@ def test_a_wait_that_gloo_never_ends_can_be_called_off():
         release.set()
 
 
-def note(name, kind="step", term=3, steps=10, facts=0, run="run", **others):
-    return Note(name, name, name, facts, kind, run if term else "", term, steps, **others)
+def note(name, kind="step", term=3, steps=10, settings=0, run="run", **others):
+    return Note(name, name, name, settings, kind, run if term else "", term, steps, **others)
 
 
 def names(notes):
@@ -82,7 +83,7 @@ FRESH = {"kind": "found", "term": 0, "steps": 0}
     ("notes", "members", "holders"),
     [
         ([note("a", **FRESH), note("b", term=2, steps=99), note("c")], "abc", "c"),
-        ([note("a", **FRESH, facts=1), note("b", **FRESH), note("c", **FRESH)], "bc", "b"),
+        ([note("a", **FRESH, settings=1), note("b", **FRESH), note("c", **FRESH)], "bc", "b"),
         ([note("a", run="other", term=9, steps=5), note("b")], "ab", "b"),
         ([note("a", **FRESH), note("b", "save", min_workers=2)], "b", "b"),
         ([note("a", **FRESH), note("b", "finalize")], "ab", "b"),

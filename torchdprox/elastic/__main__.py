@@ -8,6 +8,7 @@ import logging
 from collections.abc import Sequence
 
 from torchdprox.elastic.coordinator import Coordinator
+from torchdprox.elastic.protocol import START_WINDOW
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -25,10 +26,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
         metavar="PORT",
         help="the second port, which workers learn from the first (default: any free one)",
     )
+    parser.add_argument(
+        "--start-window",
+        type=float,
+        default=START_WINDOW,
+        metavar="SECONDS",
+        help="a run starts once no worker has arrived for this long (default: %(default)s)",
+    )
     options = parser.parse_args(arguments)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     try:
-        coordinator = Coordinator(options.bind, options.lighthouse_port)
+        coordinator = Coordinator(
+            options.bind, options.lighthouse_port, start_window=options.start_window
+        )
     except (ImportError, ValueError) as error:
         parser.error(str(error))
     except (OSError, RuntimeError) as error:

@@ -14,14 +14,16 @@ from typing import Any
 from torchdprox._checks import count
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.family import Family
+from torchdprox.elastic.links import Links
 from torchdprox.elastic.quorum import NoCoordinator
 from torchdprox.elastic.regrouping import Regrouping, warn
 from torchdprox.gossip.communicator import GossipError
-from torchdprox.gossip.transport import as_timeout
+from torchdprox.gossip.distributed import DistributedGossip
+from torchdprox.gossip.transports.base import as_timeout
 from torchdprox.optim.member import Member
 
 
-class ElasticGossip(Regrouping):
+class ElasticGossip(DistributedGossip):
     """Gossip among processes that may die, stall, leave and join. It needs the extra `elastic`.
 
     A worker joins when its optimizer is built, and takes the weights, the state and `steps` from a
@@ -57,24 +59,46 @@ class ElasticGossip(Regrouping):
         self.name = f"{socket.gethostname()}:{os.getpid()}" if name is None else str(name)
         timeout = as_timeout(timeout)
         usual = max(5 * timeout, timedelta(seconds=20))
-        super().__init__(
-            Family(family, compression),
-            Contact(address, self.name, timeout.total_seconds()),
-            count(min_workers, "min_workers"),
-            timeout,
-            usual if patience is None else as_timeout(patience, "patience"),
-            compression,
+        patience = usual if patience is None else as_timeout(patience, "patience")
+        min_workers = count(min_workers, "min_workers")
+        self._family = Family(family, compression)
+        self._contact = Contact(address, self.name, timeout.total_seconds())
+        self._group = Regrouping(
+            self, self._use, self._family, self._contact, min_workers, timeout, patience
         )
-        self._busy = False
+        super().__init__(self._family(1), group=self._group.links, compression=compression)
+        self._joined = self._busy = False
 
     @property
     def members(self) -> list[str]:
         """The names of the workers in the group, in rank order."""
-        return [self._links.name(rank) for rank in range(self.size)]
+        return list(self._group.links.names)
+
+    @property
+    def min_workers(self) -> int:
+        """As given. Lower it on all workers if it only served to start them together."""
+        return self._group.min_workers
+
+    @min_workers.setter
+    def min_workers(self, workers: int) -> None:
+        self._group.min_workers = count(workers, "min_workers")
+
+    @property
+    def patience(self) -> float:
+        """As given, in seconds. It can be changed, since starting may take longer than the rest."""
+        return self._group.patience.total_seconds()
+
+    @patience.setter
+    def patience(self, patience: float | timedelta) -> None:
+        self._group.patience = as_timeout(patience, "patience")
+
+    def gather(self, value: Any) -> list[Any]:
+        """Return every member's plain data, in rank order. Nothing is ever unpickled."""
+        return self._gather_plain(value, self._group.message_limit)
 
     def leave(self) -> None:
         """Leave the run for good. The others go on at once, as they do when the process ends."""
-        self._hang_up()
+        self._group.hang_up()
 
     def attempt(self, optimizer: Any, kind: str, action: Callable[[], Any]) -> Any:
         if self._busy:
@@ -84,91 +108,90 @@ class ElasticGossip(Regrouping):
                 "This worker has left the run. To join again, build a new ElasticGossip and a new "
                 "optimizer."
             )
-        joined = hasattr(self, "_member")
-        if joined and self._member.optimizer is not optimizer:
+        if self._joined and self._group.member.optimizer is not optimizer:
             raise ValueError(
                 "An ElasticGossip serves one optimizer. Use several parameter groups, or give each "
                 "optimizer an ElasticGossip and a coordinator of its own."
             )
-        self._busy, self._began = True, time.monotonic()
-        self._tries.clear()
+        self._busy = True
+        self._group.begin_operation()
         try:
             if kind == "step":
                 return self._step(action)
-            return self._together(kind, action) if joined else self._join(optimizer, action)
+            return self._together(kind, action) if self._joined else self._join(optimizer, action)
         except (KeyboardInterrupt, SystemExit):
-            self._links.cut()  # Messages may be under way, which must not meet a later step's.
+            # Messages may be under way, which must not meet a later step's.
+            self._group.links.close()
             raise
         finally:
             self._busy = False
 
+    def _use(self, links: Links) -> None:
+        self._replace(self._family(links.size), links)
+
     def _join(self, optimizer: Any, admit: Callable[[], Any]) -> Any:
         member = Member(optimizer)
         result = admit()  # Alone. The comparison and the broadcast are part of regrouping.
-        self._member = member
-        self._describe()
+        self._group.member, self._joined = member, True
+        self._group.describe()
         self._contact.open()
         try:
-            self._regroup("found")
+            self._group.regroup("found")
         except BaseException:
-            self._hang_up()
+            self._group.hang_up()
             raise
         return result
 
     def _step(self, step: Callable[[], Any]) -> Any:
         if self._contact.status.finished:
             self._contact.report(finished=False)
-        self._member.settle()
-        if not self._sits_out() and (self._is_called() or self.size < self._min_workers):
-            self._regroup("step")
+        self._group.member.settle()
+        if not self._sits_out() and (self._is_called() or self.size < self.min_workers):
+            self._group.regroup("step")
         while not self._sits_out():
             try:
                 result = step()
             except GossipError as error:
-                self._regroup("step", error)
+                self._group.regroup("step", error)
             else:
-                self._took_part()
+                self._group.took_part()
                 return result
         # Each call counts one step, so that loops over a range end together, and schedulers agree.
-        if self._member.steps < self._front:
-            self._member.steps += 1
+        if self._group.member.steps < self._group.front:
+            self._group.member.steps += 1
             self._contact.active = time.monotonic()
         else:
-            self._idle -= 1
+            self._group.idle -= 1
         return None
 
-    def _took_part(self) -> None:
-        self._joined_at, self._front, self._idle = -1, 0, 0
-        self._contact.active = time.monotonic()
-
     def _sits_out(self) -> bool:
-        return self._member.steps < self._front or self._idle > 0
+        return self._group.member.steps < self._group.front or self._group.idle > 0
 
     def _is_called(self) -> bool:
         outlook = self._contact.outlook
-        return bool(self._links.failure or (outlook and (outlook.called or outlook.broken)))
+        return bool(self._group.links.failure or (outlook and (outlook.called or outlook.broken)))
 
     def _together(self, kind: str, action: Callable[[], Any]) -> Any:
         """Carry out an operation on all members. Nobody returns before all have done so."""
         result, error, done, waited = None, None, False, False
-        called = self._is_called() if kind == "finalize" else self._links.failure
-        while not (self._late and kind in ("save", "load")):
+        called = self._is_called() if kind == "finalize" else self._group.links.failure
+        while not (self._group.late and kind in ("save", "load")):
             if called or error:
                 try:
-                    verdict = self._regroup(kind, error, done=done, waited=waited)
+                    verdict = self._group.regroup(kind, error, done=done, waited=waited)
                 except NoCoordinator:
                     if done:
                         break
                     raise
                 awaited = any(note.kind == kind for note in verdict.awaited)
-                if not awaited and any(note.done for note in self._own(verdict.holders)):
+                if not awaited and any(note.done for note in self._group.own(verdict.holders)):
                     break
-                if self._late and kind in ("save", "load"):
+                if self._group.late and kind in ("save", "load"):
                     continue
                 if not awaited and kind == "save":
                     return _skip(kind, "the other workers did not call save() at the same step")
                 stepping = [note.steps for note in verdict.holders if note.kind == "step"]
-                waited = min(stepping, default=-1) >= self._member.steps
+                waited = min(stepping, default=-1) >= self._group.member.steps
             try:
                 done = False
                 self._open(kind)
@@ -183,21 +206,21 @@ class ElasticGossip(Regrouping):
                 break
         else:
             return _skip(kind, "this worker is catching up with live peers")
-        self._took_part()
+        self._group.took_part()
         if kind == "admit":
-            self._describe()
+            self._group.describe()
         if kind == "finalize":
             self._contact.report(finished=True)
         return result
 
     def _open(self, kind: str) -> None:
         """Confirm that all are here. A neighbour that steps instead learns so from the stamp."""
-        self._member.steps = max(self._member.steps, self._front)
-        position = f"{kind} at step {self._member.steps}"
+        self._group.member.steps = max(self._group.member.steps, self._group.front)
+        position = f"{kind} at step {self._group.member.steps}"
         if self.size > 1:
-            self.check_in(self._member.round, zlib.crc32(position.encode()))()
+            self.check_in(self._group.member.round, zlib.crc32(position.encode()))()
         if len(positions := set(self.gather(position))) > 1:
-            self._links.fail(f"The workers are in different operations: {sorted(positions)}.")
+            self._group.links.fail(f"The workers are in different operations: {sorted(positions)}.")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ElasticGossip:
         return self

@@ -18,7 +18,7 @@ from typing import Any
 
 from torchdprox.elastic import protocol
 from torchdprox.elastic.protocol import BEAT, SILENCE, Outlook, Status
-from torchdprox.gossip.transport import in_background
+from torchdprox.gossip.transports.base import in_background
 
 _ANSWER = timedelta(seconds=2)
 _OPEN: weakref.WeakSet[Contact] = weakref.WeakSet()
@@ -41,11 +41,11 @@ class Contact:
         self.status = Status(secrets.token_hex(8), name)
         self.outlook: Outlook | None = None
         self.trouble = ""
-        self.facts: dict[str, str] = {}
+        self.settings: dict[str, str] = {}
         self.active: float | None = None
-        self._cut: Callable[[], None] | None = None
+        self._close_links: Callable[[], None] | None = None
         self.own_host = ""
-        self._sent_facts: dict[str, str] | None = None
+        self._sent_settings: dict[str, str] | None = None
         self._socket: socket.socket | None = None
         self._file: BufferedRWPair | None = None
         self._lighthouse: Any = None
@@ -66,8 +66,8 @@ class Contact:
                 self._socket.shutdown(socket.SHUT_RDWR)
         if self._thread.is_alive() and self._thread is not threading.current_thread():
             self._thread.join(2 * _ANSWER.total_seconds())
-        if self._cut is not None:
-            self._cut()
+        if self._close_links is not None:
+            self._close_links()
         self.outlook = None
         with contextlib.suppress(RuntimeError):  # A signal interrupted a read of the same file.
             _close(self._file, self._socket)
@@ -98,10 +98,10 @@ class Contact:
                 self.outlook, self.trouble = None, str(error) or type(error).__name__
             return self.outlook
 
-    def watch(self, cut: Callable[[], None], **changes: Any) -> None:
-        """Report a new group, and have the thread call `cut` once it has lost a member."""
+    def watch(self, close_links: Callable[[], None], **changes: Any) -> None:
+        """Report a new group, and have the thread close its links once it has lost a member."""
         with self._lock:
-            self._cut = cut
+            self._close_links = close_links
             self.report(**changes)
 
     def is_broken(self, outlook: Outlook) -> bool:
@@ -130,7 +130,7 @@ class Contact:
             with self._lock:
                 outlook = self.report()
                 # Twice in a row, so that the last message of a peer that is done gets read.
-                broken = self._cut if outlook and self.is_broken(outlook) else None
+                broken = self._close_links if outlook and self.is_broken(outlook) else None
             if broken is not None and broken == suspected:
                 broken()
             suspected = broken
@@ -140,7 +140,7 @@ class Contact:
         new = socket.create_connection((self._host, self._port), _ANSWER.total_seconds())
         new.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         old = self._file, self._socket
-        self._socket, self._file, self._sent_facts = new, new.makefile("rwb"), None
+        self._socket, self._file, self._sent_settings = new, new.makefile("rwb"), None
         self.status = replace(self.status, connection=self.status.connection + 1, beating=False)
         try:
             outlook = self._exchange()
@@ -153,10 +153,10 @@ class Contact:
 
     def _exchange(self) -> Outlook:
         assert self._file is not None
-        facts = None if self._sent_facts is self.facts else self.facts
-        protocol.write(self._file, replace(self.status, facts=facts))
+        settings = None if self._sent_settings is self.settings else self.settings
+        protocol.write(self._file, replace(self.status, settings=settings))
         outlook = Outlook(**protocol.read(self._file))
-        self._sent_facts, self._reported = facts or self._sent_facts, time.monotonic()
+        self._sent_settings, self._reported = settings or self._sent_settings, time.monotonic()
         return outlook
 
 

@@ -16,8 +16,9 @@ import time
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
+from torchdprox._checks import number
 from torchdprox.elastic import protocol
-from torchdprox.elastic.protocol import SILENCE, Outlook, Status
+from torchdprox.elastic.protocol import SILENCE, START_WINDOW, Outlook, Status
 
 log = logging.getLogger("torchdprox.elastic")
 
@@ -28,14 +29,14 @@ _DAY = 24 * 3600
 class _Seat:
     status: Status
     heard: float
-    facts: dict[str, str] | None
+    settings: dict[str, str] | None
 
 
 class Board:
     """The latest report of each connected worker, and what follows from them."""
 
-    def __init__(self, lighthouse_port: int) -> None:
-        self._port = lighthouse_port
+    def __init__(self, lighthouse_port: int, start_window: float = START_WINDOW) -> None:
+        self._port, self._start_window = lighthouse_port, start_window
         self._lock = threading.Lock()
         self._seats: dict[str, _Seat] = {}
         self._departed: set[str] = set()
@@ -52,8 +53,8 @@ class Board:
                 self._departed.discard(status.id)
                 self._last_arrival = now
             if seat is None or status.connection >= seat.status.connection:
-                facts = status.facts or (seat.facts if seat else None)
-                self._seats[status.id] = _Seat(status, now, facts)
+                settings = status.settings or (seat.settings if seat else None)
+                self._seats[status.id] = _Seat(status, now, settings)
                 self._log_group(status)
             return self._outlook(status, now)
 
@@ -86,7 +87,7 @@ class Board:
                 addresses |= seat.status.addresses or {}
         return Outlook(
             lighthouse=self._port,
-            quiet=now - self._last_arrival,
+            may_found=now - self._last_arrival >= self._start_window,
             beating=len(live),
             called=any(other.asking or other.run not in ("", own.run) for other in others),
             overdue=any(s.overdue and (s.run, s.term) == (own.run, own.term) for s in others),
@@ -97,7 +98,7 @@ class Board:
             ahead=min(ahead, default=None),
             ended=self._finished.get(own.run or self._group[0], 0) > own.term,
             addresses=addresses,
-            facts=seats[own.compare_with].facts if own.compare_with in seats else None,
+            settings=seats[own.compare_with].settings if own.compare_with in seats else None,
         )
 
     def _log_group(self, status: Status) -> None:
@@ -123,7 +124,10 @@ class Coordinator(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 1024
 
-    def __init__(self, bind: str, lighthouse_port: int = 0) -> None:
+    def __init__(
+        self, bind: str, lighthouse_port: int = 0, *, start_window: float = START_WINDOW
+    ) -> None:
+        start_window = number(start_window, "the start window")
         torchft = protocol.import_torchft()
         host, port = protocol.split_address(bind)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -143,7 +147,7 @@ class Coordinator(socketserver.ThreadingTCPServer):
         self._client = torchft.LighthouseClient(
             f"http://{protocol.join_address(near, lighthouse_port)}", timedelta(seconds=30)
         )
-        self.board = Board(lighthouse_port)
+        self.board = Board(lighthouse_port, start_window)
         log.info("listening on %s, and on port %d", self.address, lighthouse_port)
         if not ip.is_loopback:
             log.warning("links are neither encrypted nor authenticated: use a private network")
@@ -177,9 +181,9 @@ class _Line(socketserver.StreamRequestHandler):
 
 def _checked(status: Status) -> Status:
     """A report of the wrong types would break the answers to all other workers."""
-    model = replace(Status("", ""), addresses={}, facts={})
+    model = replace(Status("", ""), addresses={}, settings={})
     for name, value in vars(status).items():
-        optional = value is None and name in ("addresses", "facts")
+        optional = value is None and name in ("addresses", "settings")
         if not optional and type(value) is not type(getattr(model, name)):
             raise TypeError(name)
     return status

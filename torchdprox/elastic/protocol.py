@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 BEAT = 0.15  # Seconds between a worker's reports.
 SILENCE = 1.0  # A quorum does not wait for a worker that has been silent for this long.
+START_WINDOW = 1.5 * SILENCE  # Workers that arrive this close together found a run together.
 _LONGEST_LINE = 1 << 24
 
 
@@ -31,8 +32,8 @@ class Status:
     ticket: str = ""  # Names its latest request for a quorum.
     peers: dict[str, str] = field(default_factory=dict)  # The ticket of each id in its group.
     addresses: dict[str, str] | None = None  # Its entries in gloo's store, while it connects.
-    facts: dict[str, str] | None = None  # Its set-up, once on each connection.
-    compare_with: str = ""  # The id of a worker whose facts it wants.
+    settings: dict[str, str] | None = None  # Its set-up, once on each connection.
+    compare_with: str = ""  # The id of a worker whose settings it wants.
 
     @property
     def replica(self) -> str:
@@ -45,7 +46,7 @@ class Outlook:
     """The coordinator's answer to a report."""
 
     lighthouse: int  # The port.
-    quiet: float  # Seconds since a worker last arrived.
+    may_found: bool  # Nobody has arrived for so long that a run may start.
     beating: int  # How many workers a quorum should have.
     called: bool  # Another worker needs a new group.
     overdue: bool  # A member of the same group has waited for longer than its timeout.
@@ -55,7 +56,7 @@ class Outlook:
     ahead: float | None  # The shortest silence of a worker with newer state, if there is one.
     ended: bool  # Workers with newer state have finalized and gone.
     addresses: dict[str, str]
-    facts: dict[str, str] | None
+    settings: dict[str, str] | None
 
 
 def write(file: BufferedIOBase, message: Status | Outlook) -> None:

@@ -11,9 +11,6 @@ from torchdprox.elastic.protocol import BEAT, SILENCE, Outlook
 from torchdprox.elastic.verdict import Note, Verdict, decide
 from torchdprox.gossip.communicator import GossipError
 
-# A run is founded once nobody has arrived for this long, so that all who start together take part.
-_GATHERING = 1.5 * SILENCE
-
 
 class NoCoordinator(GossipError):
     """The coordinator stayed out of reach."""
@@ -83,7 +80,7 @@ class Request:
         if outlook.ahead is not None:
             return True
         if not self._contact.status.term:
-            return self._contact.status.asking or outlook.quiet > _GATHERING
+            return self._contact.status.asking or outlook.may_found
         return self._contact.steady
 
     def _behind(self, outlook: Outlook) -> bool:

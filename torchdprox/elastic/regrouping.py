@@ -7,69 +7,92 @@ import time
 import warnings
 import weakref
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, NoReturn
 
-from torchdprox.elastic import wire
+from torchdprox import _wire
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.family import Family
-from torchdprox.elastic.group import GroupGossip
+from torchdprox.elastic.gloo import GlooLinks
 from torchdprox.elastic.links import Links
 from torchdprox.elastic.quorum import Request
 from torchdprox.elastic.verdict import Note, Verdict
 from torchdprox.gossip.agreement import digest, require_agreement
-from torchdprox.gossip.communicator import GossipError
+from torchdprox.gossip.communicator import Communicator, GossipError
+from torchdprox.gossip.ranks import receive_value, send_value
 from torchdprox.optim.member import Member
 
 # How often the same workers try in a row. A newcomer gives up first, in case it is the cause.
 _TRIES, _NEWCOMERS_TRIES = 6, 3
+# A message may hold this many bytes, and for each byte of the model this many and one per worker.
+_ALLOWANCE, _STATE_PER_WEIGHT = 1 << 26, 32
 
 
-class Regrouping(GroupGossip):
-    """A communicator that can take its optimizer into the next group. It starts alone."""
+class Regrouping:
+    """Takes a communicator and its optimizer from one group into the next. It starts alone.
+
+    Args:
+        communicator: Its operations among all workers run over the latest `links`.
+        use: Tells it of new ones.
+    """
 
     def __init__(
         self,
+        communicator: Communicator,
+        use: Callable[[Links], None],
         family: Family,
         contact: Contact,
         min_workers: int,
         timeout: timedelta,
         patience: timedelta,
-        compression: str | None,
     ) -> None:
+        self._communicator, self._use, self._family = communicator, use, family
         self._contact, self._name = contact, contact.status.name
-        self._min_workers, self._timeout, self._patience = min_workers, timeout, patience
-        self._alone = Links([self._name], 0, timeout)
-        super().__init__(family, self._alone, compression)
-        self._hang_up = weakref.finalize(self, contact.close)
-        self._member: Member
+        self.min_workers, self._timeout, self.patience = min_workers, timeout, patience
+        self.links = Links([self._name], 0, timeout)
+        self.hang_up = weakref.finalize(self, contact.close)
+        self.member: Member
+        self.front = 0  # The steps of the members that were furthest at the last regrouping.
+        self.idle = 0  # Calls of step() to let pass, while the others wait in another operation.
+        self._model_bytes = 0
         self._names: dict[str, str] = {}  # Of the last complete group, by id.
         self._began = 0.0  # When the latest try did.
         self._tries: Counter[frozenset[str]] = Counter()
         self._joined_at = -1  # The steps of the state that it last took from a run under way.
         self._stranded = False  # It gave up waiting for more workers.
-        self._front = 0  # The steps of the members that were furthest at the last regrouping.
-        self._jumped = 0  # Steps that it missed, which a `for` loop will still ask for.
-        self._idle = 0  # Calls of step() to let pass, while the others wait in another operation.
+        self._missed = 0  # Steps that it jumped over, which a `for` loop will still ask for.
+
+    def begin_operation(self) -> None:
+        self._began = time.monotonic()
+        self._tries.clear()
+
+    def took_part(self) -> None:
+        """Note that the group has completed an operation with this worker."""
+        self._joined_at, self.front, self.idle = -1, 0, 0
+        self._contact.active = time.monotonic()
 
     @property
-    def _late(self) -> bool:
-        """Whether the others are past any save or load of this step, which this worker missed."""
-        return self._member.steps <= self._joined_at
+    def message_limit(self) -> int:
+        return _ALLOWANCE + (_STATE_PER_WEIGHT + self.links.size) * self._model_bytes
 
-    def _regroup(
+    @property
+    def late(self) -> bool:
+        """Whether the others are past any save or load of this step, which this worker missed."""
+        return self.member.steps <= self._joined_at
+
+    def regroup(
         self, kind: str, error: Exception | None = None, *, done: bool = False, waited: bool = False
     ) -> Verdict:
         """Return once this worker is in a new, connected group whose members all have state."""
-        contact, member, joined_at = self._contact, self._member, self._joined_at
+        contact, member, joined_at = self._contact, self.member, self._joined_at
         contact.active = None
         try:
             while True:
-                self._links.cut()
+                self.links.close()
                 status = contact.status
-                note = Note(self._name, status.id, "", digest(contact.facts), kind)._replace(
-                    kind="join" if self._late and kind in ("found", "save", "load") else kind,
+                note = Note(self._name, status.id, "", digest(contact.settings), kind)._replace(
+                    kind="join" if self.late and kind in ("found", "save", "load") else kind,
                     run=status.run,
                     term=status.term,
                     steps=member.steps,
@@ -78,7 +101,7 @@ class Regrouping(GroupGossip):
                     min_workers=self._needed(kind, done),
                 )
                 verdict = self._await_verdict(note)
-                if not self._own(verdict.members):
+                if not self.own(verdict.members):
                     continue  # The others are in the middle of something.
                 self._count_try(verdict, error)
                 try:
@@ -94,20 +117,20 @@ class Regrouping(GroupGossip):
 
     def _needed(self, kind: str, done: bool) -> int:
         """Workers that have given up waiting may still save or finalize what they have."""
-        return 1 if done or (self._stranded and kind != "step") else self._min_workers
+        return 1 if done or (self._stranded and kind != "step") else self.min_workers
 
     def _await_verdict(self, note: Note) -> Verdict:
-        timeout, patience = self._timeout.total_seconds(), self._patience.total_seconds()
+        timeout, patience = self._timeout.total_seconds(), self.patience.total_seconds()
         try:
             waited = time.monotonic() - self._began
             verdict = Request(self._contact, waited, timeout, patience).verdict(note)
         except GossipError:
             self._stranded = True
             raise
-        if self._own(verdict.refused):
+        if self.own(verdict.refused):
             self._refuse(verdict.holders[0])
-        if self._own(verdict.expelled):
-            self._hang_up()
+        if self.own(verdict.expelled):
+            self.hang_up()
             raise GossipError(
                 f"{self._name} is out of step, and has left the run with its state intact: it "
                 f"called {note.kind}() at step {note.steps}, and most workers did not. Let all "
@@ -116,9 +139,9 @@ class Regrouping(GroupGossip):
         return verdict
 
     def _refuse(self, model: Note) -> NoReturn:
-        own, outlook = self._contact.facts, self._contact.report(compare_with=model.id)
-        self._hang_up()
-        theirs = outlook.facts if outlook and outlook.facts else own
+        own, outlook = self._contact.settings, self._contact.report(compare_with=model.id)
+        self.hang_up()
+        theirs = outlook.settings if outlook and outlook.settings else own
         differences = [
             f"{name} ({own.get(name, 'absent')} here, {theirs.get(name, 'absent')} there)"
             for name in theirs | own
@@ -133,8 +156,8 @@ class Regrouping(GroupGossip):
     def _count_try(self, verdict: Verdict, error: Exception | None) -> None:
         workers = frozenset(note.id for note in verdict.members)
         self._tries[workers] += 1
-        if self._tries[workers] > (_TRIES if self._own(verdict.holders) else _NEWCOMERS_TRIES):
-            self._hang_up()
+        if self._tries[workers] > (_TRIES if self.own(verdict.holders) else _NEWCOMERS_TRIES):
+            self.hang_up()
             raise GossipError(
                 f"The same {len(workers)} workers have failed {self._tries[workers] - 1} times in "
                 f"a row, so {self._name} has left the run with its state intact. Check that they "
@@ -142,73 +165,84 @@ class Regrouping(GroupGossip):
             ) from error
 
     def _form(self, verdict: Verdict, kind: str) -> None:
-        contact, member, notes = self._contact, self._member, verdict.members
+        contact, member, notes = self._contact, self.member, verdict.members
+        communicator = self._communicator
         rank = [note.id for note in notes].index(contact.status.id)
         stamp = {"run": verdict.run, "term": verdict.term, "steps": verdict.steps}
         peers = {note.id: note.ticket for note in notes}
         holds = notes[rank] in verdict.holders
         # State may take long to send, so from here on it is the board that tells of losses.
-        links = Links([note.name for note in notes], rank, self._patience)
+        transport = GlooLinks if len(notes) > 1 else Links
+        links = transport([note.name for note in notes], rank, self.patience)
+        links.waited = self.links.waited
         outlook = contact.outlook
         if outlook and outlook.ended and not notes[rank].term and verdict.founding:
             warn("The last run on this coordinator has finished, so this starts a new one.")
         contact.watch(
-            links.cut, asking=False, peers=peers, addresses={}, **(stamp if holds else {})
+            links.close, asking=False, peers=peers, addresses={}, **(stamp if holds else {})
         )
+        self.links = links
         self._use(links)
         links.connect(contact, self._timeout)
-        require_agreement(self, {"the topology": self.topology.fingerprint})
+        require_agreement(communicator, {"the topology": communicator.topology.fingerprint})
         self._hand_over(verdict, kind)
         contact.report(**stamp)
-        self._front, self._idle = verdict.steps, 0
+        self.front, self.idle = verdict.steps, 0
         member.regroup()
-        self.gather(None)
-        links.limit(self._timeout)
-        self._stranded &= self.size < self._min_workers
+        communicator.gather(None)
+        links.timeout = self._timeout
+        if links.size >= self.min_workers:
+            self._stranded = False
         if kind == "step" and verdict.awaited:
-            is_there = all(member.steps >= note.steps for note in verdict.awaited)
-            finalizing = any(note.kind == "finalize" for note in verdict.awaited)
-            self._idle = is_there + finalizing * self._jumped
-            if finalizing:  # Nobody would come to a save on the way there.
-                self._joined_at = verdict.steps
+            self._make_way(verdict)
+
+    def _make_way(self, verdict: Verdict) -> None:
+        """Let calls of step() pass, until the loop comes to where the others wait."""
+        if all(self.member.steps >= note.steps for note in verdict.awaited):
+            self.idle += 1
+        if any(note.kind == "finalize" for note in verdict.awaited):
+            self.idle += self._missed
+            self._joined_at = verdict.steps  # Nobody would come to a save on the way there.
 
     def _hand_over(self, verdict: Verdict, kind: str) -> None:
+        links, during = self.links, "the hand-over of state"
         for needy, source in verdict.sources().items():
             only_lags = verdict.members[needy] in verdict.holders
-            if self.rank == source:
-                self._send_object(needy, self._member.progress() if only_lags else self._state())
-            elif self.rank == needy and only_lags:
-                self._member.keep_up(self._receive_object(source))
-            elif self.rank == needy:
-                self._adopt(self._receive_object(source), verdict, kind)
+            if links.rank == source:
+                state = self.member.progress() if only_lags else self._state()
+                send_value(links, needy, state, "state", during)
+            elif links.rank == needy:
+                state = receive_value(links, source, "state", during, self.message_limit)
+                if only_lags:
+                    self.member.keep_up(state)
+                else:
+                    self._adopt(state, verdict, kind)
 
     def _state(self) -> dict[str, Any]:
-        shared = self._member.share()
-        try:
-            wire.outline(shared["schedule"], [])
-        except ValueError:  # A scheduler that holds objects. The newcomer warns.
+        shared = self.member.share()
+        # A scheduler may hold objects. The newcomer then warns.
+        if not _wire.is_plain(shared["schedule"]):
             shared["schedule"] = {"schedulers": [], "groups": []}
         return shared
 
     def _adopt(self, shared: dict[str, Any], verdict: Verdict, kind: str) -> None:
-        member, before = self._member, self._member.steps
+        member, before = self.member, self.member.steps
         self._joined_at = -1 if verdict.founding else verdict.steps
-        links = self._links
-        self._use(self._alone)  # Installing state must send nothing.
+        self._use(Links([self._name], 0, self._timeout))  # Installing state must send nothing.
         try:
             member.adopt(shared, late=not verdict.founding)
         finally:
-            self._use(links)
+            self._use(self.links)
         if kind == "step":
             member.steps -= 1  # This call's gradient is of the old weights, so it only counts.
         if kind != "found":
-            self._jumped += max(0, member.steps - before)
+            self._missed += max(0, member.steps - before)
 
     def _announce(self, verdict: Verdict, *, quietly: bool) -> None:
         before, self._names = self._names, {note.id: note.name for note in verdict.members}
         lost = [name for id, name in before.items() if id not in self._names]
-        rest = f"The run goes on from step {verdict.steps} with {self.size} worker(s)."
-        if before and not self._own(verdict.holders):
+        rest = f"The run goes on from step {verdict.steps} with {self.links.size} worker(s)."
+        if before and not self.own(verdict.holders):
             text = f"{self._name} was left out for a while, and has taken a peer's state. {rest}"
         elif lost and not quietly:
             text = f"Lost {', '.join(lost)}, which died, stalled or left. {rest}"
@@ -219,12 +253,12 @@ class Regrouping(GroupGossip):
             return
         warn(text)
 
-    def _own(self, notes: Sequence[Note]) -> list[Note]:
+    def own(self, notes: Sequence[Note]) -> list[Note]:
         return [note for note in notes if note.id == self._contact.status.id]
 
-    def _describe(self) -> None:
-        self._contact.facts = self._member.facts() | self._family.facts
-        self._model_bytes = self._member.nbytes
+    def describe(self) -> None:
+        self._contact.settings = self.member.facts() | self._family.facts
+        self._model_bytes = self.member.nbytes
 
 
 def warn(message: str) -> None:

@@ -17,7 +17,7 @@ class Note(NamedTuple):
     name: str
     id: str
     ticket: str
-    facts: int  # A digest of its set-up.
+    settings: int  # A digest of its set-up.
     kind: str  # Its operation: "found" in the constructor, and "join" if it will skip it.
     run: str = ""
     term: int = 0  # Zero while it holds no state of any run.
@@ -72,7 +72,7 @@ def decide(quorum: Sequence[Note]) -> Verdict:
     if len(holders) < max(note.majority for note in holders):
         return Verdict("most of the group is out of reach, and may be running on elsewhere")
 
-    refused = [note for note in notes if note not in holders and note.facts != first.facts]
+    refused = [note for note in notes if note not in holders and note.settings != first.settings]
     newcomers = [note for note in notes if note not in holders and note not in refused]
     awaited, expelled = _align(holders)
     holders = [note for note in holders if note not in expelled]
@@ -90,8 +90,8 @@ def _holders(notes: Sequence[Note]) -> list[Note]:
     """Return the latest group of the longest run, or else one worker with the commonest set-up."""
     run = max(notes, key=lambda note: (note.term > 0, note.steps, note.run)).run
     if not run:
-        votes = Counter(note.facts for note in notes)
-        return [max(notes, key=lambda note: votes[note.facts])]
+        votes = Counter(note.settings for note in notes)
+        return [max(notes, key=lambda note: votes[note.settings])]
     term = max(note.term for note in notes if note.run == run)
     return [note for note in notes if (note.run, note.term) == (run, term)]
 

@@ -8,13 +8,12 @@ from datetime import timedelta
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torchdprox.gossip.communicator import Communicator, Wait, already_done
 from torchdprox.gossip.ranks import RankCommunicator
 from torchdprox.gossip.simulated import SimulatedGossip
-from torchdprox.gossip.transport import Transport
+from torchdprox.gossip.transports import ProcessGroupTransport
 from torchdprox.topology import complete
 
 
@@ -57,6 +56,8 @@ class AllReduce(Reducer, RankCommunicator):
         compression: None, "int8" or "int4". Each rank then averages one piece of every message.
     """
 
+    _transport: ProcessGroupTransport
+
     def __init__(
         self,
         *,
@@ -64,7 +65,7 @@ class AllReduce(Reducer, RankCommunicator):
         timeout: float | timedelta | None = None,
         compression: str | None = None,
     ) -> None:
-        transport = Transport(group, timeout)
+        transport = ProcessGroupTransport(group, timeout)
         if not transport.initialised:
             raise ValueError(
                 "AllReduce needs torch.distributed: call init_process_group() first. To average "
@@ -93,18 +94,8 @@ class AllReduce(Reducer, RankCommunicator):
         return super().check_in(round, layout)
 
     def send(self, message: Tensor, inbox: Sequence[Tensor], round: int) -> Wait:
-        transport = self._transport
-        transport.require_working()
         total = inbox[0].copy_(message)
-        staged = total.to(transport.wire_device(total.device))
-        handle = dist.all_reduce(staged, group=transport.group, async_op=True)
-
-        def wait() -> None:
-            transport.wait(handle, staged.device, [], f"the all-reduce of round {round}")
-            if staged is not total:
-                total.copy_(staged)
-
-        return wait
+        return self._transport.all_reduce(total, f"the all-reduce of round {round}")
 
     def mix(
         self, message: Tensor, inbox: Sequence[Tensor], round: int, scale: float, out: Tensor

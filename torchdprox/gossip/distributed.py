@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdprox._device import Scratch, slices
 from torchdprox.gossip.communicator import RoundCache, Wait
 from torchdprox.gossip.ranks import RankCommunicator
-from torchdprox.gossip.transport import Transport
+from torchdprox.gossip.transports import ProcessGroupTransport, Transport
 from torchdprox.topology import Topology
 
 
@@ -29,7 +29,8 @@ class DistributedGossip(RankCommunicator):
 
     Args:
         topology: A topology, or a graph or matrix to make one from. Node i is rank i of `group`.
-        group: A gloo or NCCL process group; by default the whole world.
+        group: A gloo or NCCL process group; by default the whole world. Or a `Transport`, which
+            then has its own time-out.
         timeout: How long to wait for a neighbour, in seconds or as a `timedelta`. The default is
             ten minutes on gloo. On NCCL the default leaves this to the process group's watchdog,
             so that the host never waits for the GPU.
@@ -44,17 +45,18 @@ class DistributedGossip(RankCommunicator):
         timeout: float | timedelta | None = None,
         compression: str | None = None,
     ) -> None:
-        transport = Transport(group, timeout)
+        transport = group if isinstance(group, Transport) else ProcessGroupTransport(group, timeout)
         super().__init__(topology, transport, compression)
         self._neighbour_cache: RoundCache[_Neighbours] = RoundCache(self.topology.period)
         self._scratch = Scratch()
-        if self.size > 1 and not transport.initialised:
+        unconnected = isinstance(transport, ProcessGroupTransport) and not transport.initialised
+        if self.size > 1 and unconnected:
             raise ValueError(
                 f"The topology has {self.size} workers, but torch.distributed is not initialised. "
                 "Start the script with torchrun and call torch.distributed.init_process_group() "
                 "first, or use SimulatedGossip to run all workers in this process."
             )
-        for rank, size in enumerate(self.gather(self.size)):
+        for rank, size in enumerate(self._gather_plain(self.size)):
             if size != transport.size:
                 raise ValueError(
                     f"The topology on rank {rank} has {size} workers, but the world size of the "
@@ -95,6 +97,11 @@ class DistributedGossip(RankCommunicator):
     def inbox_weights(self, round: int) -> Sequence[float] | None:
         overridden = getattr(self.mix, "__func__", None) is not DistributedGossip.mix
         return None if overridden else self._neighbours(round).weights
+
+    def _replace(self, topology: Topology, transport: Transport) -> None:
+        """Go on among other workers."""
+        self.topology, self.rank, self._transport = topology, transport.rank, transport
+        self._neighbour_cache = RoundCache(topology.period)
 
     def _neighbours(self, round: int) -> _Neighbours:
         return self._neighbour_cache.get(self._find_neighbours, round)

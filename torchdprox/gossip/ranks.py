@@ -1,22 +1,25 @@
-"""What all communicators over torch.distributed share."""
+"""What all communicators that span processes share."""
 
 from __future__ import annotations
 
-import io
+import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchdprox import _wire
 from torchdprox._device import LateReader
 from torchdprox.gossip.communicator import Communicator, Wait
-from torchdprox.gossip.transport import Transport
+from torchdprox.gossip.pickles import Pickled, calls_for_pickles, plain_data_only
+from torchdprox.gossip.transports import Transport
 
 T = TypeVar("T")
 
 
 class RankCommunicator(Communicator):
-    """One worker per process.
+    """One worker per process, over the transport that it holds.
 
     The operations among all workers run over a binomial tree of point-to-point messages. Unlike
     the backend's collectives, these obey our timeout and can name the rank that failed.
@@ -24,28 +27,44 @@ class RankCommunicator(Communicator):
 
     def __init__(self, topology: Any, transport: Transport, compression: str | None) -> None:
         super().__init__(topology, rank=transport.rank, compression=compression)
-        self._connect(transport)
-
-    def _connect(self, transport: Transport) -> None:
         self._transport = transport
-        if type(transport) is Transport and transport.initialised:
-            self.global_ranks = transport._global_ranks
         self._stamps = LateReader()
-        rank, size = transport.rank, transport.size
-        span = rank & -rank if rank else size
-        self._parent = rank - span if rank else None
-        steps = (1 << power for power in range(size.bit_length()))
-        self._children = [rank + step for step in steps if step < span and rank + step < size]
+        self.global_ranks = transport.global_ranks
+
+    @property
+    def waited(self) -> dict[str, float]:
+        """The seconds that this process has spent waiting for each peer, by name."""
+        return dict(self._transport.waited)
+
+    def attempt(self, optimizer: Any, kind: str, action: Callable[[], T]) -> T:
+        with plain_data_only():
+            return action()
 
     def gather(self, value: T) -> list[T]:
-        values = [value]
+        """Return every rank's picklable value, in rank order. This unpickles what peers send."""
+        if self._transport.size == 1:
+            return [value]
+        pickles = calls_for_pickles(value)
+        values = self._gather_plain(Pickled.of(value) if pickles else value)
+        for peer, theirs in enumerate(values):
+            if isinstance(theirs, Pickled):
+                if not pickles:
+                    self._transport.fail(
+                        f"Ranks are out of step: {self._transport.name(peer)} sent a pickle where "
+                        "plain data was due, and it was refused. Call gather() on all ranks."
+                    )
+                values[peer] = theirs.load()
+        return values
+
+    def _gather_plain(self, value: Any, limit: float = math.inf) -> list[Any]:
+        transport, during, values = self._transport, self._during(), [value]
         for child in self._children:
-            values += self._receive_object(child)
+            values += receive_value(transport, child, "tree", during, limit)
         if self._parent is not None:
-            self._send_object(self._parent, values)
-            values = self._receive_object(self._parent)
+            send_value(transport, self._parent, values, "tree", during)
+            values = receive_value(transport, self._parent, "tree", during, limit)
         for child in reversed(self._children):
-            self._send_object(child, values)
+            send_value(transport, child, values, "tree", during)
         return values
 
     def broadcast(self, message: Tensor) -> None:
@@ -101,6 +120,18 @@ class RankCommunicator(Communicator):
                 "order on all ranks."
             )
 
+    @property
+    def _parent(self) -> int | None:
+        """In the tree, a rank's parent is the rank without its lowest set bit."""
+        rank = self._transport.rank
+        return rank & (rank - 1) if rank else None
+
+    @property
+    def _children(self) -> list[int]:
+        rank, size = self._transport.rank, self._transport.size
+        candidates = (rank + (1 << power) for power in range(size.bit_length()))
+        return [child for child in candidates if child < size and child & (child - 1) == rank]
+
     def _send(self, peer: int, tensor: Tensor) -> None:
         self._transport.swap([(peer, tensor)], [], "tree", self._during())()
 
@@ -111,19 +142,19 @@ class RankCommunicator(Communicator):
     def _during(self) -> str:
         return f"an exchange among all ranks before gossip round {self.rounds}"
 
-    def _send_object(self, peer: int, value: Any) -> None:
-        torch.save(value, file := io.BytesIO(), pickle_protocol=4)
-        data = torch.frombuffer(file.getbuffer(), dtype=torch.uint8)
-        self._send(peer, torch.tensor([len(data)], device="cpu"))
-        self._send(peer, data)
 
-    def _receive_object(self, peer: int) -> Any:
-        length = self._receive(peer, torch.empty(1, dtype=torch.int64, device="cpu"))
-        data = self._receive(peer, torch.empty(int(length), dtype=torch.uint8, device="cpu"))
-        return torch.load(io.BytesIO(data.numpy().data), _on_own_device, weights_only=False)
+def send_value(transport: Transport, peer: int, value: Any, kind: str, during: str) -> None:
+    """Send plain data, and wait until it has left."""
+    _wire.send(value, lambda tensor: transport.swap([(peer, tensor)], [], kind, during)())
 
 
-def _on_own_device(storage: Any, location: str) -> Any:
-    """Put what lay on the sender's accelerator on this rank's, and not on the sender's."""
-    kind = location.partition(":")[0]
-    return storage if kind == "cpu" else storage.to(device=torch.device(kind))
+def receive_value(transport: Transport, peer: int, kind: str, during: str, limit: float) -> Any:
+    """Return what `send_value` sent, if its tensors take at most `limit` bytes."""
+
+    def fill(tensor: Tensor) -> None:
+        transport.swap([], [(peer, tensor)], kind, during)()
+
+    try:
+        return _wire.receive(fill, limit)
+    except _wire.BadMessage as error:
+        transport.fail(f"A message from {transport.name(peer)} was refused: {error}.")

@@ -1,8 +1,9 @@
-"""Values as JSON and raw tensors, so that nothing a peer sends is ever unpickled."""
+"""The one format of values between processes: JSON and raw tensors. Reading it runs no code."""
 
 from __future__ import annotations
 
 import builtins
+import io
 import json
 import math
 import sys
@@ -39,7 +40,7 @@ def send(value: Any, put: Callable[[Tensor], None]) -> None:
             put(_bytes_of(tensor.detach().to_dense().cpu().contiguous()))
 
 
-def receive(fill: Callable[[Tensor], Any], limit: int) -> Any:
+def receive(fill: Callable[[Tensor], Any], limit: float = math.inf) -> Any:
     """Return a value from `send`, on the CPU, if its tensors take at most `limit` bytes."""
     fill(length := torch.zeros(1, dtype=torch.int64, device="cpu"))
     if not 0 < int(length) <= _LONGEST_OUTLINE:
@@ -60,6 +61,28 @@ def receive(fill: Callable[[Tensor], Any], limit: int) -> Any:
         if tensor.numel():
             fill(_bytes_of(tensor))
     return value
+
+
+def to_bytes(value: Any) -> Tensor:
+    """Return all that `send` would pass on, as one tensor."""
+    parts: list[Tensor] = []
+    send(value, parts.append)
+    return torch.cat([_bytes_of(part) for part in parts])
+
+
+def from_bytes(data: Tensor) -> Any:
+    """The inverse of `to_bytes`. Bytes beyond the value's are ignored."""
+    file = io.BytesIO(data.numpy().data)
+    return receive(lambda tensor: file.readinto(_bytes_of(tensor).numpy().data), len(data))
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `send` can carry the value."""
+    try:
+        outline(value, [])
+    except (RecursionError, ValueError):
+        return False
+    return True
 
 
 def outline(value: Any, tensors: list[Tensor]) -> Any:
@@ -83,7 +106,7 @@ def outline(value: Any, tensors: list[Tensor]) -> Any:
         if isinstance(value, sequence):
             return [name, [outline(item, tensors) for item in value]]
     raise ValueError(
-        f"ElasticGossip cannot send a {type(value).__name__}, since it unpickles nothing. Use "
+        f"This worker cannot send a {type(value).__name__}, since its peers unpickle nothing. Use "
         "tensors, numbers, strings, lists, tuples, sets and dicts."
     )
 

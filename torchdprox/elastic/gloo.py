@@ -1,0 +1,183 @@
+"""A group's links over gloo. They need no default process group."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import os
+import threading
+import time
+import weakref
+from collections.abc import Sequence
+from concurrent import futures
+from datetime import timedelta
+from queue import SimpleQueue
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+
+from torchdprox.elastic.contact import Contact
+from torchdprox.elastic.links import Links
+from torchdprox.gossip.communicator import Wait
+from torchdprox.gossip.transports.base import Message, in_background
+from torchdprox.gossip.transports.process_group import is_broken_link
+
+_POLL = 0.01
+_UNUSED_TAG = 2**31 - 1
+_LONGEST_EXIT = 3.0  # Seconds.
+_WAITERS: weakref.WeakSet[Waiter] = weakref.WeakSet()
+
+
+class GlooLinks(Links):
+    """Neither encrypted nor authenticated. Each group listens on new ports."""
+
+    def __init__(self, names: Sequence[str], rank: int, timeout: timedelta) -> None:
+        super().__init__(names, rank, timeout)
+        self._gloo: Any = None
+        self._waiter = Waiter()
+
+    def connect(self, contact: Contact, timeout: timedelta) -> None:
+        store = _Store()
+        building = in_background(lambda: _gloo(store, self, contact.own_host, timeout))
+        try:
+            while not futures.wait([building], _POLL).done:
+                outlook = contact.report(addresses=dict(store.own))
+                if outlook is None or contact.is_broken(outlook):
+                    self.fail("A worker or the coordinator was lost while the group connected.")
+                store.others |= outlook.addresses
+        finally:
+            store.given_up.set()
+            futures.wait([building], 10 * _POLL)
+        try:
+            self._gloo = building.result()
+        except RuntimeError as error:
+            self.fail(f"The workers could not connect to each other: {error}", error)
+
+    def post(self, messages: Sequence[Message], during: str) -> Wait:
+        gloo, handles = self._gloo, []
+        self.require_working()
+        peers = [message.peer for message in messages]
+        for peer, incoming, tensor, tag in messages:
+            try:
+                handles.append((gloo.recv if incoming else gloo.send)([tensor], peer, tag))
+            except RuntimeError as error:
+                self._failed([peer], during, error)
+
+        def wait() -> None:
+            try:
+                durations = self._waiter.wait(handles, self.timeout)
+            except RuntimeError as error:
+                self._failed(peers, during, error)
+            for peer, seconds in zip(peers, durations, strict=True):
+                self.count_wait(peer, seconds)
+
+        return wait
+
+    def close(self) -> None:
+        """Close all links, which wakes whoever waits on one, here or at the far end."""
+        super().close()
+        gloo = self._gloo  # Two threads may close at once. Neither may return before it is done.
+        for peer in range(self.size) if gloo else ():
+            # gloo's abort() does nothing, but a receive that times out closes everything.
+            with contextlib.suppress(RuntimeError):
+                if peer != self.rank:
+                    nothing = torch.empty(1, device="cpu")
+                    gloo.recv([nothing], peer, _UNUSED_TAG).wait(timedelta(milliseconds=1))
+        self._gloo = None
+        self._waiter.call_off()
+
+    def _failed(self, peers: Sequence[int], during: str, error: RuntimeError) -> NoReturn:
+        if is_broken_link(error):
+            self.lost(peers, during, error)
+        self.close()  # Part of a batch may have left.
+        raise error
+
+
+class Waiter:
+    """Waits for gloo on another thread, so that the wait can be called off.
+
+    When a link closes, gloo wakes nobody who waits for a message that was partly sent. After a
+    kill, a step with large messages would therefore last for the whole time-out.
+    """
+
+    def __init__(self) -> None:
+        self._requests: SimpleQueue[tuple[Sequence[Any], timedelta] | None] = SimpleQueue()
+        self._outcomes: SimpleQueue[Exception | list[float]] = SimpleQueue()
+        self._error: Exception | None = None
+        self._due = 0.0
+        self._thread = threading.Thread(target=self._serve, name="torchdprox", daemon=True)
+        self._thread.start()
+        _WAITERS.add(self)
+
+    def wait(self, handles: Sequence[Any], timeout: timedelta) -> list[float]:
+        """Wait for the handles in turn, and return the seconds that each took."""
+        if self._error is None:
+            self._requests.put((handles, timeout))
+            outcome = self._outcomes.get()
+            if isinstance(outcome, list):
+                return outcome
+            self._error = outcome
+        raise self._error
+
+    def call_off(self) -> None:
+        """Make this and all later waits fail. Close the links first, or gloo may still write."""
+        self._outcomes.put(RuntimeError("Connection closed."))
+        self._requests.put(None)
+
+    def _serve(self) -> None:
+        while request := self._requests.get():
+            handles, timeout = request
+            durations = []
+            try:
+                for handle in handles:
+                    start = time.monotonic()
+                    self._due = start + timeout.total_seconds()
+                    handle.wait(timeout)
+                    durations.append(time.monotonic() - start)
+            except Exception as error:
+                self._outcomes.put(error)
+                return
+            self._outcomes.put(durations)
+
+
+@atexit.register
+def _outlast_waits() -> None:
+    """A thread that comes back from gloo while Python shuts down aborts the process."""
+    for waiter in list(_WAITERS):
+        waiter.call_off()
+        soon = waiter._due < time.monotonic() + _LONGEST_EXIT
+        waiter._thread.join(_LONGEST_EXIT if soon else 0.05)
+
+
+class _Store(dist.Store):
+    """As much of a store as gloo needs to connect."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.own: dict[str, str] = {}
+        self.others: dict[str, str] = {}
+        self.given_up = threading.Event()
+
+    def set(self, key: str, value: Any) -> None:
+        self.own[key] = value.hex()
+
+    def get(self, key: str) -> bytes:
+        self.wait([key])
+        return bytes.fromhex(self.own.get(key) or self.others[key])
+
+    def wait(self, keys: list[str], timeout: Any = None) -> None:
+        while not all(key in self.own or key in self.others for key in keys):
+            if self.given_up.wait(_POLL):
+                raise RuntimeError("The group was given up.")
+
+
+def _gloo(store: _Store, links: Links, host: str, timeout: timedelta) -> Any:
+    """Listen where the coordinator sees this worker, since the host's name may be loopback."""
+    backend: Any = dist.ProcessGroupGloo
+    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
+    where = {"interface": interface} if interface else {"hostname": host}
+    options = backend._Options()
+    options._devices, options._timeout = [backend.create_device(**where)], timeout
+    options._threads = 1
+    return backend(store, links.rank, links.size, options)

@@ -1,0 +1,221 @@
+"""Point-to-point messages over torch.distributed, with errors that name the peer."""
+
+from __future__ import annotations
+
+import re
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent import futures
+from datetime import timedelta
+from typing import Any, NoReturn, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchdprox.gossip.communicator import Wait
+from torchdprox.gossip.transports.base import Message, Transport, as_timeout, in_background
+
+T = TypeVar("T")
+
+_DEFAULT_TIMEOUT = timedelta(minutes=10)
+# gloo raises a plain RuntimeError whatever the cause, so only the text tells a broken link apart.
+_BROKEN_LINK = re.compile(
+    r"gloo[/\\]transport|timed? ?out|connection (closed|reset|refused)|broken pipe|socket"
+    r"|remote process|nccl(Remote|System)Error|communicator was aborted",
+    re.IGNORECASE,
+)
+
+
+class ProcessGroupTransport(Transport):
+    """This rank's links to the others of a process group. Peers are ranks within the group.
+
+    With no process group initialised, it stands for a world of one.
+    """
+
+    def __init__(self, group: Any, timeout: float | timedelta | None) -> None:
+        self.initialised = dist.is_available() and dist.is_initialized()
+        if self.initialised:
+            super().__init__(dist.get_rank(group), dist.get_world_size(group))
+        else:
+            super().__init__(0, 1)
+        self.group = None if self.initialised and group is dist.group.WORLD else group
+        self._timeout = None if timeout is None else as_timeout(timeout)
+        self._contacted: set[tuple[int, bool]] = set()
+        self._backends = {"cpu": "gloo"}
+        self._gpu: int | None = None  # Each thread has a current one of its own.
+        if not self.initialised:
+            return
+        if self.rank < 0:
+            raise ValueError(
+                f"Rank {dist.get_rank()} is not a member of this process group. "
+                "Build the communicator only on the group's members."
+            )
+        whole = group or dist.group.WORLD
+        self.global_ranks = dist.get_process_group_ranks(whole)
+        self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
+        if "cpu" not in self._backends and "gloo" in self._backends.values():
+            _open_to_host(whole)
+            self._backends["cpu"] = "gloo"
+        if "nccl" in self._backends.values() and torch.cuda.is_available():
+            self._gpu = torch.cuda.current_device()
+            self._warn_of_watchdog(whole)
+            # NCCL needs every rank in a group's first operation.
+            token = torch.zeros(1, device="cuda")
+            self._first_contact(lambda: dist.all_reduce(token, group=group), [], "the set-up")
+
+    def post(self, messages: Sequence[Message], during: str) -> Wait:
+        peers, device = [message.peer for message in messages], messages[0].tensor.device
+        handles = self._start(messages, during)
+
+        def wait() -> None:
+            for index, handle in enumerate(handles):
+                # NCCL may return one handle for the whole batch.
+                suspects = [peers[index]] if len(handles) == len(peers) else peers
+                self.wait(handle, device, suspects, during)
+
+        return wait
+
+    def all_reduce(self, total: Tensor, during: str) -> Wait:
+        """Start summing in place over all ranks, with the backend's own collective."""
+        self.require_working()
+        staged = total.to(self.wire_device(total.device))
+        handle = dist.all_reduce(staged, group=self.group, async_op=True)
+
+        def wait() -> None:
+            self.wait(handle, staged.device, [], during)
+            if staged is not total:
+                total.copy_(staged)
+
+        return wait
+
+    def wait(self, handle: Any, device: torch.device, peers: Sequence[int], during: str) -> None:
+        """Wait for work of the backend. With no `peers`, any of the others may hold it up."""
+        start = time.monotonic()
+        try:
+            if self.blocks(device):
+                handle.wait(self._timeout or _DEFAULT_TIMEOUT)
+            else:
+                handle.wait()
+        except RuntimeError as error:
+            self._lost(peers, during, error)
+        seconds = time.monotonic() - start
+        awaited = set(peers) or set(range(self.size)) - {self.rank}
+        for peer in awaited:
+            self.count_wait(peer, seconds / len(awaited))
+
+    def name(self, peer: int) -> str:
+        global_rank = self.global_ranks[peer]
+        return f"rank {peer}" + (f" (global rank {global_rank})" if global_rank != peer else "")
+
+    def wire_device(self, device: torch.device) -> torch.device:
+        if self._backends.get(device.type, "gloo") != "gloo":
+            return device
+        if "cpu" in self._backends:
+            return torch.device("cpu")
+        if self._gpu is not None:
+            return torch.device("cuda", self._gpu)
+        return torch.device(next(iter(self._backends)))
+
+    def blocks(self, device: torch.device) -> bool:
+        """The host waits for NCCL's messages only to enforce a `timeout`."""
+        return device.type == "cpu" or self._timeout is not None
+
+    def _lost(self, peers: Sequence[int], during: str, error: Exception) -> NoReturn:
+        if not is_broken_link(error):
+            # It goes through as it is. Part of a batch may have left, so the links stop here.
+            self.failure = f"{type(error).__name__}: {error}"
+            raise error
+        names = " or ".join(self.name(peer) for peer in sorted(set(peers))) or "another rank"
+        seconds = (self._timeout or _DEFAULT_TIMEOUT).total_seconds()
+        self.fail(
+            f"This is {self.name(self.rank)}: lost contact with {names} during {during}. It died, "
+            f"or did not answer within the timeout of {seconds:g} s. The cause may lie further "
+            "away, since a rank that waits for another falls silent too: look for the first "
+            "error on any rank. Check also that all ranks take equally many steps.",
+            error,
+        )
+
+    def _start(self, messages: Sequence[Message], during: str) -> list[Any]:
+        operations = [
+            dist.P2POp(
+                dist.irecv if incoming else dist.isend,
+                tensor,
+                self.global_ranks[peer],
+                self.group,
+                tag,
+            )
+            for peer, incoming, tensor, tag in messages
+        ]
+        peers, device = [message.peer for message in messages], messages[0].tensor.device
+        if self._backends.get(device.type) == "nccl":
+            links = {(message.peer, message.incoming) for message in messages} - self._contacted
+            if links:
+                self._contacted |= links
+                new = [peer for peer, _ in links]
+                return self._first_contact(lambda: dist.batch_isend_irecv(operations), new, during)
+        try:
+            return dist.batch_isend_irecv(operations)
+        except RuntimeError as error:
+            closed = self._disconnected(peers, device) if is_broken_link(error) else []
+            self._lost(closed or peers, during, error)
+
+    def _first_contact(self, post: Callable[[], T], peers: Sequence[int], during: str) -> T:
+        """NCCL connects inside the call that first uses a link, where no time-out reaches."""
+        stream = torch.cuda.current_stream(self._gpu)
+
+        def post_on_stream() -> T:
+            torch.cuda.set_stream(stream)  # The device and the stream are each thread's own.
+            return post()
+
+        try:
+            seconds = (self._timeout or _DEFAULT_TIMEOUT).total_seconds()
+            return in_background(post_on_stream).result(seconds)
+        except (futures.TimeoutError, RuntimeError) as error:
+            self._lost(peers, during, error)
+
+    def _warn_of_watchdog(self, group: Any) -> None:
+        if self._timeout is not None and self._timeout >= (limit := _watchdog_timeout(group)):
+            warnings.warn(
+                f"The timeout of {self._timeout.total_seconds():g} s will not be reached: NCCL's "
+                f"watchdog ends the process after the group's own {limit.total_seconds():g} s. "
+                "Pass a longer timeout to init_process_group() or new_group().",
+                stacklevel=4,
+            )
+
+    def _disconnected(self, peers: Sequence[int], device: torch.device) -> list[int]:
+        """Find who made a batch fail: gloo refuses at once to receive over a closed link."""
+        closed = []
+        for peer in set(peers) if device.type == "cpu" else ():
+            try:
+                dist.irecv(torch.empty(1), self.global_ranks[peer], self.group, tag=2**31 - 1)
+            except RuntimeError:
+                closed.append(peer)
+        return closed
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what the pickles of 0.1.0 and 0.2.0 lack."""
+        self.failure = state.pop("_failure", None)
+        self.global_ranks = state.pop("_global_ranks", ())
+        self.waited, self._contacted, self._gpu = {}, set(), None
+        vars(self).update(state)
+
+
+def is_broken_link(error: Exception) -> bool:
+    if isinstance(error, futures.TimeoutError | dist.DistNetworkError):
+        return True
+    return _BROKEN_LINK.search(str(error)) is not None
+
+
+def _open_to_host(group: Any) -> None:
+    """gloo sends only from the host, yet a group such as a Mac's "mps:gloo" refuses its tensors."""
+    backend = group._get_backend(group._device_types[0])
+    group._register_backend(torch.device("cpu"), dist.ProcessGroup.BackendType.GLOO, backend)
+
+
+def _watchdog_timeout(group: Any) -> timedelta:
+    try:
+        return group._get_backend(torch.device("cuda")).options._timeout
+    except (AttributeError, RuntimeError):  # torch has no public way to read it.
+        return _DEFAULT_TIMEOUT
