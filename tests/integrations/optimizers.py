@@ -1,12 +1,25 @@
-"""The two optimizers, for scenarios that hold for both."""
+"""The optimizers, for tests that hold for all of them."""
 
+import itertools
+
+import pytest
 import torch
 
 import torchdprox as tdp
 
-KINDS = ("DProx", "Decentralized")
+# How each is made from a plain optimizer. Checkpoints after 4 and 8 steps fall between exchanges.
+KINDS = {
+    "DProx": lambda inner, network: tdp.DProx(inner.param_groups, 0.05, communicator=network),
+    "Decentralized": lambda inner, network: tdp.Decentralized(inner, network, every=3, rounds=1),
+}
+EACH_KIND = pytest.mark.parametrize("kind", KINDS)
 # Exact averaging would hide a mix-up of the ranks' states.
 MIXING = [[0.8, 0.2], [0.2, 0.8]]
+
+
+def each_kind_with(flag):
+    """The kinds take turns at having the flag, which is quicker than every combination."""
+    return pytest.mark.parametrize(("kind", flag), list(zip(KINDS, itertools.cycle([False, True]))))
 
 
 def gossip():
@@ -16,10 +29,8 @@ def gossip():
 def maker(kind):
     def make(params, communicator):
         params[0]["prox"] = tdp.prox.L1(0.2)  # Strong enough for zeros within a few steps.
-        if kind == "DProx":
-            return tdp.DProx(params, 0.05, communicator=communicator)
-        # Checkpoints after 4 and 8 steps fall between two exchanges.
-        return tdp.Decentralized(torch.optim.AdamW(params, 0.02), communicator, every=3, rounds=1)
+        lr = 0.05 if kind == "DProx" else 0.02
+        return KINDS[kind](torch.optim.AdamW(params, lr), communicator)
 
     return make
 

@@ -1,4 +1,4 @@
-"""Scenarios for Hugging Face's Trainer and for Accelerate, each run by both ranks."""
+"""Hugging Face's Trainer, and Accelerate. Both ranks run each test."""
 
 import copy
 import json
@@ -9,9 +9,10 @@ import torch
 import torch.distributed as dist
 import transformers as hf
 from accelerate import Accelerator
+from transformers import GPT2LMHeadModel, LlamaForCausalLM, ResNetForImageClassification
 
 import torchdprox as tdp
-from tests.integrations.optimizers import KINDS, MIXING, flat, gossip, maker, on_both_ranks
+from tests.integrations.optimizers import EACH_KIND, MIXING, flat, gossip, maker, on_both_ranks
 from tests.training import Job, same_data
 from torchdprox.integrations.transformers import GossipTrainer
 
@@ -24,13 +25,13 @@ def gpt2():
     """It has dropout, tied weights and transposed ones."""
     torch.manual_seed(0)
     sizes = {"vocab_size": 24, "n_positions": 8, "n_embd": 8, "n_layer": 1, "n_head": 2}
-    return hf.GPT2LMHeadModel(hf.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes))
+    return GPT2LMHeadModel(hf.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes))
 
 
 def llama(seed=0):
     torch.manual_seed(seed)
     sizes = {"vocab_size": 24, "hidden_size": 8, "intermediate_size": 16}
-    return hf.LlamaForCausalLM(hf.LlamaConfig(num_hidden_layers=1, num_attention_heads=2, **sizes))
+    return LlamaForCausalLM(hf.LlamaConfig(num_hidden_layers=1, num_attention_heads=2, **sizes))
 
 
 def lora():
@@ -60,7 +61,7 @@ def share_of_zeros(model):
     return (weights == 0).double().mean().item()
 
 
-def follows_a_plain_loop(rank, folder):
+def test_follows_a_plain_loop(rank, folder):
     """With accumulation, clipping and weight decay. Evaluating and saving leave no trace."""
     trainer = new_trainer(
         llama(seed=rank),
@@ -93,7 +94,7 @@ def follows_a_plain_loop(rank, folder):
             optimizer.train()
     optimizer.finalize()
     torch.testing.assert_close(flat(trainer.model), flat(model))
-    saved = hf.LlamaForCausalLM.from_pretrained(folder / "checkpoint-4")
+    saved = LlamaForCausalLM.from_pretrained(folder / "checkpoint-4")
     torch.testing.assert_close(flat(saved), flat(fourth))
 
     logs = trainer.state.log_history
@@ -108,11 +109,21 @@ def follows_a_plain_loop(rank, folder):
 
     if rank == 0:  # No other rank is needed once training is over.
         trainer.save_model(folder / "final")
-        final = hf.LlamaForCausalLM.from_pretrained(folder / "final")
+        final = LlamaForCausalLM.from_pretrained(folder / "final")
         assert torch.equal(flat(final), flat(trainer.model))
 
 
-def resumes_bit_for_bit(rank, folder, build, options, arguments):
+@pytest.mark.parametrize(
+    ("build", "options", "arguments"),
+    [
+        (gpt2, {"compression": "int8"}, {}),
+        (lora, {"prox": tdp.prox.L1(1e-3)}, {"gradient_checkpointing": True}),
+        (gpt2, {"prox": tdp.prox.Sparsity(0.8, 12)}, {}),
+        (llama, {"every": 1}, {"bf16": True, "optim": "adafactor"}),
+    ],
+    ids=["int8", "lora", "sparsity", "bf16"],
+)
+def test_resumes_bit_for_bit(rank, folder, build, options, arguments):
     def run(**resume):
         trainer = new_trainer(
             build(), folder, options=options, save_strategy="steps", save_steps=5, **arguments
@@ -135,7 +146,8 @@ def resumes_bit_for_bit(rank, folder, build, options, arguments):
         assert all("lora" in key for key in part["model"])
 
 
-def reaches_a_share_of_zeros(rank, folder, dim):
+@pytest.mark.parametrize("dim", [None, "neurons"])
+def test_reaches_a_share_of_zeros(rank, folder, dim):
     options = {"prox": tdp.prox.Sparsity(0.5, 12, dim=dim)}
     saving = {"save_strategy": "steps", "save_steps": 4}
     trainer = new_trainer(
@@ -153,7 +165,7 @@ def reaches_a_share_of_zeros(rank, folder, dim):
     assert 0 < ramp[0] < ramp[1] < 0.49
     assert last == pytest.approx(0.5, abs=0.02 if dim else 0)
     for step in (4, 12):
-        opened = hf.GPT2LMHeadModel.from_pretrained(folder / f"checkpoint-{step}")
+        opened = GPT2LMHeadModel.from_pretrained(folder / f"checkpoint-{step}")
         assert share_of_zeros(opened) == pytest.approx(0.5, abs=0.02 if dim else 0)
     if dim:  # Conv1D keeps a neuron's weights in a column.
         zero = opened.transformer.h[0].mlp.c_fc.weight == 0
@@ -161,7 +173,8 @@ def reaches_a_share_of_zeros(rank, folder, dim):
         assert torch.equal(zero.any(0), zero.all(0))
 
 
-def stops_early_on_the_best_model(rank, folder, build):
+@pytest.mark.parametrize("build", [gpt2, lora])
+def test_stops_early_on_the_best_model(rank, folder, build):
     scores = iter([3, 1, 2, 2] if rank == 0 else [4, 3, 2, 1])
     options = {
         "compute_metrics": lambda _: {"score": next(scores, 0)},
@@ -184,12 +197,12 @@ def stops_early_on_the_best_model(rank, folder, build):
     assert trainer.evaluate()["eval_loss"] == best["eval_loss"]
 
 
-def delivers_statistics_that_fit(rank, folder):
+def test_delivers_statistics_that_fit(rank, folder):
     torch.manual_seed(0)
     config = hf.ResNetConfig(embedding_size=4, hidden_sizes=[4], depths=[1], layer_type="basic")
     images = torch.randn(8, 3, 8, 8)
     data = [{"pixel_values": image, "labels": index % 2} for index, image in enumerate(images)]
-    model = hf.ResNetForImageClassification(config)
+    model = ResNetForImageClassification(config)
     order = {"train_sampling_strategy": "sequential", "logging_steps": 1}
     new_trainer(model, folder, data=data, max_steps=6, **order).train()
     stem = model.resnet.embedder.embedder
@@ -197,7 +210,7 @@ def delivers_statistics_that_fit(rank, folder):
     torch.testing.assert_close(stem.normalization.running_mean, expected)
 
 
-def wraps_the_users_optimizer(rank, folder):
+def test_wraps_the_users_optimizer(rank, folder):
     class BuildsItsOwn(GossipTrainer):
         def create_optimizer(self):
             self.optimizer = torch.optim.SGD(self.model.parameters(), 0.5)
@@ -216,7 +229,7 @@ def wraps_the_users_optimizer(rank, folder):
     assert inner.param_groups[0]["lr"] == 0.02 / 16
 
 
-def saves_alone_after_an_error(rank, folder):
+def test_saves_alone_after_an_error(rank, folder):
     class Fails(hf.TrainerCallback):
         def on_step_end(self, args, state, control, **_):
             1 / (4 - state.global_step)
@@ -227,10 +240,10 @@ def saves_alone_after_an_error(rank, folder):
     if rank == 0:
         with pytest.warns(UserWarning, match="not the average"):
             trainer.save_model()
-        assert share_of_zeros(hf.LlamaForCausalLM.from_pretrained(folder)) > 0
+        assert share_of_zeros(LlamaForCausalLM.from_pretrained(folder)) > 0
 
 
-def refuses_misuse(rank, folder):
+def test_refuses_misuse(rank, folder):
     for message, options, arguments in [
         ("every", {"every": 0}, {}),
         ("world size", {"topology": tdp.topology.ring(3)}, {}),
@@ -248,7 +261,8 @@ def refuses_misuse(rank, folder):
         new_trainer(llama(), folder).train(resume_from_checkpoint=True)
 
 
-def accelerate_follows_a_plain_loop_and_resumes(rank, folder, kind):
+@EACH_KIND
+def test_accelerate_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def run(steps, resume):
         accelerator, job = Accelerator(cpu=True), Job(gossip(), make=maker(kind))
         model = accelerator.prepare_model(job.model, evaluation_mode=True)
@@ -270,20 +284,3 @@ def accelerate_follows_a_plain_loop_and_resumes(rank, folder, kind):
     reference.optimizer.finalize()
     run(4, resume=False)
     assert same_data(run(10, resume=True), reference.weights())
-
-
-SCENARIOS = [
-    *((accelerate_follows_a_plain_loop_and_resumes, kind) for kind in KINDS),
-    (follows_a_plain_loop,),
-    (resumes_bit_for_bit, gpt2, {"compression": "int8"}, {}),
-    (resumes_bit_for_bit, lora, {"prox": tdp.prox.L1(1e-3)}, {"gradient_checkpointing": True}),
-    (resumes_bit_for_bit, gpt2, {"prox": tdp.prox.Sparsity(0.8, 12)}, {}),
-    *((reaches_a_share_of_zeros, dim) for dim in (None, "neurons")),
-    *((stops_early_on_the_best_model, build) for build in (gpt2, lora)),
-    (delivers_statistics_that_fit,),
-    (wraps_the_users_optimizer,),
-    (saves_alone_after_an_error,),
-    (refuses_misuse,),
-    # Accelerate keeps the precision for the rest of the process.
-    (resumes_bit_for_bit, llama, {"every": 1}, {"bf16": True, "optim": "adafactor"}),
-]

@@ -1,7 +1,6 @@
-"""Scenarios for Lightning's Trainer, each run by both ranks."""
+"""Lightning's Trainer. Both ranks run each test."""
 
 import copy
-import functools
 import random
 import signal
 import time
@@ -17,7 +16,15 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchdprox as tdp
-from tests.integrations.optimizers import KINDS, flat, gossip, maker, on_both_ranks
+from tests.integrations.optimizers import (
+    EACH_KIND,
+    KINDS,
+    each_kind_with,
+    flat,
+    gossip,
+    maker,
+    on_both_ranks,
+)
 from tests.training import Job, groups, network, same_data
 from torchdprox.integrations.lightning import GossipStrategy
 
@@ -67,7 +74,6 @@ def fit(module, epochs, *used, ckpt_path=None, data=(0,) * EPOCH, **options):
     return trainer
 
 
-@functools.cache
 def plain_loop(kind):
     """Return the delivered weights after each step, and the final ones."""
     job, delivered = Job(gossip(), make=maker(kind)), [None]
@@ -82,7 +88,9 @@ def weights_in(path):
     return torch.cat([value.flatten() for value in torch.load(path)["state_dict"].values()])
 
 
-def follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
+@EACH_KIND
+@pytest.mark.parametrize("after_the_epoch", [True, False])
+def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
     delivered, final = plain_loop(kind)
     module = Module(kind)
     saver = callbacks.ModelCheckpoint(
@@ -103,7 +111,7 @@ def follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
         assert torch.equal(flat(resumed), expected)
 
 
-def refuses_misuse(rank, folder):
+def test_refuses_misuse(rank, folder):
     with pytest.raises(ValueError, match=r"one DProx or Decentralized, not \['SGD'\]"):
         fit(Module(make=lambda params, _: torch.optim.SGD(params)), 1)
     with pytest.raises(ValueError, match="would train apart"):
@@ -127,7 +135,9 @@ def half_precision():
     return MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=256.0))
 
 
-def clips_as_for_sgd(rank, folder, kind, strategy):
+@pytest.mark.parametrize("kind", ["DProx", "Decentralized"])
+@pytest.mark.parametrize("strategy", [True, False])
+def test_clips_as_for_sgd(rank, folder, kind, strategy):
     """Both ranks get the same data, so that gossip changes nothing."""
 
     def make(params, communicator):
@@ -154,7 +164,8 @@ def clips_as_for_sgd(rank, folder, kind, strategy):
         assert (flat(ours) - flat(reference)).norm() < 0.01 * (flat(reference) - start).norm()
 
 
-def a_rank_that_overflows_takes_part(rank, folder, kind):
+@EACH_KIND
+def test_a_rank_that_overflows_takes_part(rank, folder, kind):
     during = {2: lambda _, loss: loss * 1e30} if rank else {}
     module, plugin = ClipsItself(kind, dtype=torch.float32, during=during), half_precision()
     (optimizer,) = fit(module, 2, plugins=[plugin]).optimizers
@@ -183,7 +194,8 @@ def on_exception(folder):
     )
 
 
-def saves_on_exception_without_waiting(rank, folder, kind, in_a_hook):
+@each_kind_with("in_a_hook")
+def test_saves_on_exception_without_waiting(rank, folder, kind, in_a_hook):
     delivered, final = plain_loop(kind)
 
     def fail_in_turn(*_):
@@ -203,7 +215,15 @@ def saves_on_exception_without_waiting(rank, folder, kind, in_a_hook):
     assert torch.equal(flat(resumed), final)
 
 
-def saves_from_a_signal_handler(rank, folder, kind, where, signalled):
+@pytest.mark.parametrize(
+    ("kind", "where", "signalled"),
+    [
+        ("DProx", "forward", [0, 1]),
+        ("Decentralized", "forward", [1]),
+        *((kind, "exchange", [0, 1]) for kind in KINDS),
+    ],
+)
+def test_saves_from_a_signal_handler(rank, folder, kind, where, signalled):
     delivered, final = plain_loop(kind)
     path = folder / "signal.ckpt"
 
@@ -241,8 +261,7 @@ def saves_from_a_signal_handler(rank, folder, kind, where, signalled):
         assert (flat(resumed) - final).norm() < 0.5 * (delivered[1] - final).norm()
 
 
-def saves_when_the_other_rank_dies(rank, folder):
-    """Rank 1's process ends after this scenario, so it comes last."""
+def test_saves_when_the_other_rank_dies(rank, folder):
     delivered, _ = plain_loop("DProx")
     with pytest.raises(ZeroDivisionError if rank else tdp.GossipError):
         fit(Module(during={5: fail} if rank else {}), 3, on_exception(folder))
@@ -272,7 +291,8 @@ def mean_over_ranks(weights):
     return sum(on_both_ranks(weights)) / 2
 
 
-def ends_on_the_ema(rank, folder, kind):
+@EACH_KIND
+def test_ends_on_the_ema(rank, folder, kind):
     module, watch = Module(kind), Watch()
     saver = callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
     fit(module, 3, watch, callbacks.EMAWeightAveraging(decay=0.75), saver)
@@ -288,7 +308,8 @@ def ends_on_the_ema(rank, folder, kind):
     assert torch.equal(flat(resumed), flat(module))
 
 
-def ends_on_the_swa(rank, folder, kind, normalised):
+@each_kind_with("normalised")
+def test_ends_on_the_swa(rank, folder, kind, normalised):
     module, watch = Normalised(kind) if normalised else Module(kind), Watch()
     swa = callbacks.StochasticWeightAveraging(0.02, swa_epoch_start=2, annealing_epochs=1)
     fit(module, 4, watch, swa, data=batches(rank))
@@ -353,7 +374,8 @@ def statistics_in(state):
     return torch.stack([state["norm.running_mean"], state["norm.running_var"]])
 
 
-def delivers_statistics_that_fit(rank, folder, kind, manual):
+@each_kind_with("manual")
+def test_delivers_statistics_that_fit(rank, folder, kind, manual):
     data, runs = batches(rank), []
     for looked_at in (False, True):
         random.seed(0)
@@ -378,7 +400,7 @@ def delivers_statistics_that_fit(rank, folder, kind, manual):
     torch.testing.assert_close(statistics_in(state), expected)
 
 
-def leaves_out_a_bad_batch(rank, folder):
+def test_leaves_out_a_bad_batch(rank, folder):
     data = batches(rank)
     spoilt = [*data[:3], data[3] * (torch.nan if rank else 1)]
     with warnings.catch_warnings():
@@ -387,21 +409,3 @@ def leaves_out_a_bad_batch(rank, folder):
     state = module.validated[-1]
     expected = fitting_statistics(state, data[: 4 - rank])
     torch.testing.assert_close(statistics_in(state), expected)
-
-
-_EACH_WAY = list(zip(KINDS, (False, True), strict=True))
-SCENARIOS = [
-    *((follows_a_plain_loop_and_resumes, k, after) for k in KINDS for after in (True, False)),
-    (refuses_misuse,),
-    *((clips_as_for_sgd, kind, strategy) for kind in KINDS for strategy in (True, False)),
-    *((a_rank_that_overflows_takes_part, kind) for kind in KINDS),
-    *((saves_on_exception_without_waiting, *way) for way in _EACH_WAY),
-    (saves_from_a_signal_handler, "DProx", "forward", [0, 1]),
-    (saves_from_a_signal_handler, "Decentralized", "forward", [1]),
-    *((saves_from_a_signal_handler, kind, "exchange", [0, 1]) for kind in KINDS),
-    *((ends_on_the_ema, kind) for kind in KINDS),
-    *((ends_on_the_swa, *way) for way in _EACH_WAY),
-    *((delivers_statistics_that_fit, *way) for way in _EACH_WAY),
-    (leaves_out_a_bad_batch,),
-    (saves_when_the_other_rank_dies,),
-]
