@@ -1,6 +1,7 @@
 """Lightning's Trainer. Both ranks run each test."""
 
 import copy
+import functools
 import random
 import signal
 import time
@@ -12,6 +13,7 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch import callbacks
 from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -74,6 +76,7 @@ def fit(module, epochs, *used, ckpt_path=None, data=(0,) * EPOCH, **options):
     return trainer
 
 
+@functools.cache
 def plain_loop(kind):
     """Return the delivered weights after each step, and the final ones."""
     job, delivered = Job(gossip(), make=maker(kind)), [None]
@@ -123,6 +126,18 @@ def test_refuses_misuse(rank, folder):
         fit(Module(), 2, ckpt_path=folder / "a.ckpt")
 
 
+def test_ranks_do_not_meet_between_exchanges(rank, folder):
+    """Rank 0 stays in its first batch until rank 1 has reached its third."""
+    folder.mkdir(exist_ok=True)
+    holds, tells = (
+        lambda *_: wait_for((folder / "ahead").exists),
+        lambda *_: (folder / "ahead").touch(),
+    )
+    module = Module("Decentralized", during={2: tells} if rank else {0: holds})
+    fit(module, 1)
+    assert torch.equal(*on_both_ranks(flat(module)))
+
+
 # Mixed precision.
 
 
@@ -143,9 +158,12 @@ def test_clips_as_for_sgd(rank, folder, kind, strategy):
     def make(params, communicator):
         params = [param for group in params for param in group["params"]]
         communicator = communicator if strategy else None
+        optimizer_type = getattr(tdp, kind)
+        if strategy:  # It must do even for one that gives Lightning the scaler's answer.
+            optimizer_type = type(kind, (optimizer_type,), {"_step_supports_amp_scaling": True})
         if kind == "DProx":
-            return tdp.DProx(params, 0.05, momentum=0.0, communicator=communicator)
-        return tdp.Decentralized(torch.optim.SGD(params, 0.05), communicator)
+            return optimizer_type(params, 0.05, momentum=0.0, communicator=communicator)
+        return optimizer_type(torch.optim.SGD(params, 0.05), communicator)
 
     def sgd(params, _):
         return torch.optim.SGD([param for group in params for param in group["params"]], 0.05)
@@ -261,6 +279,53 @@ def test_saves_from_a_signal_handler(rank, folder, kind, where, signalled):
         assert (flat(resumed) - final).norm() < 0.5 * (delivered[1] - final).norm()
 
 
+@pytest.mark.parametrize("installed", ["before", "in a hook", "in the step", "afterwards"])
+def test_a_handler_on_one_rank_saves_alone(rank, folder, installed):
+    def save(*_):
+        module.trainer.save_checkpoint(folder / "signal.ckpt")
+
+    def forgets_its_arguments(signum, frame):
+        del signum, frame
+        save()
+
+    def interrupt(*_):
+        if installed in ("in the step", "afterwards"):
+            signal.signal(signal.SIGUSR1, save)
+        if rank == 1:
+            signal.raise_signal(signal.SIGUSR1)
+
+    module = Module(during={} if installed == "afterwards" else {2: interrupt})
+    if installed == "before":
+        signal.signal(signal.SIGUSR1, forgets_its_arguments)
+    if installed == "in a hook":
+        module.on_train_epoch_start = lambda: signal.signal(signal.SIGUSR1, forgets_its_arguments)
+    earlier = signal.getsignal(signal.SIGUSR1)
+    trainer = fit(module, 1)
+    assert signal.getsignal(signal.SIGUSR1) is earlier
+    if installed == "afterwards":
+        interrupt()
+    trainer.save_checkpoint(folder / "regular.ckpt")
+    assert [path.name for path in folder.glob("interrupted.ranks/*/*")] == ["rank1"]
+    assert len(list(folder.glob("regular.ckpt.ranks/*/rank?.pt"))) == 2
+
+
+@pytest.mark.parametrize("signalled", [[0], [1], [0, 1]], ids=str)
+@pytest.mark.ends_ranks
+def test_sigterm_ends_every_rank(rank, folder, signalled):
+    """A rank that has no signal goes on to the next exchange, and finds the other gone."""
+    during = {3: lambda *_: signal.raise_signal(signal.SIGTERM)} if rank in signalled else {}
+    module = Module("Decentralized", during=during)
+    with pytest.raises(SIGTERMException if rank in signalled else tdp.GossipError):
+        fit(module, 3, on_exception(folder), data=(0,) * 12)
+    assert module.trainer.optimizers[0].steps == (4 if rank in signalled else 5)
+    assert list(folder.glob(f"interrupted.ranks/*/rank{rank}"))
+    if len(signalled) == 2:
+        dist.barrier()
+        fit(resumed := Module("Decentralized"), 1, ckpt_path=folder / "crash.ckpt", data=(0,) * 12)
+        assert torch.equal(flat(resumed), plain_loop("Decentralized")[1])
+
+
+@pytest.mark.ends_ranks
 def test_saves_when_the_other_rank_dies(rank, folder):
     delivered, _ = plain_loop("DProx")
     with pytest.raises(ZeroDivisionError if rank else tdp.GossipError):

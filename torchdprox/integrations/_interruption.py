@@ -39,17 +39,6 @@ _DIRECTORY = "interrupted.ranks"
 _STEP = inspect.unwrap(GossipOptimizer.step).__code__
 
 
-def in_signal_handler() -> bool:
-    """Python has no flag for this, but passes a handler the very frame that it then returns to."""
-    for frame, _ in traceback.walk_stack(sys._getframe()):
-        names, rest, _, values = inspect.getargvalues(frame)
-        packed = values.get(rest) if rest else ()
-        arguments = [*map(values.get, names), *(packed if isinstance(packed, tuple) else ())]
-        if frame.f_back is not None and any(value is frame.f_back for value in arguments):
-            return True
-    return False
-
-
 def in_mid_step(error: BaseException | None) -> bool:
     """Whether this call, or the `error`, caught the optimizer halfway through a change."""
     frames = list(traceback.walk_stack(sys._getframe()))

@@ -14,7 +14,7 @@ import torch
 
 from torchdprox import checkpoint as checkpoints
 from torchdprox.checkpoint import files
-from torchdprox.integrations import _interruption
+from torchdprox.integrations import _interruption, _signals
 from torchdprox.integrations._replay import Enough, Loader, RecentBatches
 from torchdprox.integrations._start import start_alike
 from torchdprox.optim.base import GossipOptimizer
@@ -22,6 +22,8 @@ from torchdprox.optim.base import GossipOptimizer
 try:
     from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.strategies import DDPStrategy
+
+    from torchdprox.integrations import _lightning_patches as patches
 except ImportError as error:
     raise ImportError("This needs Lightning: pip install 'torchdprox[lightning]'") from error
 
@@ -50,6 +52,13 @@ class GossipStrategy(DDPStrategy):
     _steps_before_batch = 0
     _loaded_from = Path()
     _recent: RecentBatches | None = None
+    _patches: contextlib.ExitStack | None = None
+
+    def setup(self, trainer: Trainer) -> None:
+        self._patches = contextlib.ExitStack()
+        self._patches.enter_context(patches.without_sigterm_broadcasts(trainer))
+        self._patches.enter_context(patches.allowing_clipping(self.precision_plugin))
+        super().setup(trainer)
 
     def configure_ddp(self) -> None:
         """Wrap nothing, but start all ranks alike, also in what the optimizer does not hold."""
@@ -75,10 +84,12 @@ class GossipStrategy(DDPStrategy):
         self._recent, self._failed_in_mid_step = RecentBatches(self._module), False
 
     def on_train_start(self) -> None:
+        _signals.watch_handlers()
         self._fitting = True
         self._optimizer.train()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        _signals.watch_handlers()  # Any hook may have installed another.
         self._steps_before_batch = self._optimizer.steps
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -97,9 +108,11 @@ class GossipStrategy(DDPStrategy):
         # In the epoch in which SWA measures statistics, a step would move its average.
         if self._module.trainer.fit_loop._skip_backward:
             return closure()
+        closure = patches.unscaling(closure, self.precision_plugin, optimizer, self._module)
         return super().optimizer_step(optimizer, closure, *args, **kwargs)
 
     def on_validation_start(self) -> None:
+        _signals.watch_handlers()
         if self._fitting:
             with self._loader() as loader:
                 self._optimizer.eval(self._module, loader=loader)
@@ -120,6 +133,9 @@ class GossipStrategy(DDPStrategy):
         super().on_exception(exception)
 
     def teardown(self) -> None:
+        if self._patches is not None:
+            self._patches.close()
+            self._patches = None
         if not self._interrupted:
             if self._unfinished:  # Lightning skips its hooks if a resumed run has no steps left.
                 self.on_train_end()
@@ -229,7 +245,7 @@ class GossipStrategy(DDPStrategy):
 
     def _alone(self) -> bool:
         """Whether the other ranks may be anywhere, or gone."""
-        return self._interrupted or _interruption.in_signal_handler()
+        return self._interrupted or _signals.in_handler()
 
     def _in_mid_step(self) -> bool:
         batches: Any = self._module.trainer.fit_loop.epoch_loop.batch_progress.current
