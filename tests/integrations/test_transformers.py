@@ -3,6 +3,7 @@
 import copy
 import json
 
+import optuna
 import peft
 import pytest
 import torch
@@ -12,7 +13,15 @@ from accelerate import Accelerator
 from transformers import GPT2LMHeadModel, LlamaForCausalLM, ResNetForImageClassification
 
 import torchdprox as tdp
-from tests.integrations.optimizers import EACH_KIND, MIXING, flat, gossip, maker, on_both_ranks
+from tests.integrations.optimizers import (
+    EACH_KIND,
+    KINDS,
+    MIXING,
+    flat,
+    gossip,
+    maker,
+    on_both_ranks,
+)
 from tests.training import Job, same_data
 from torchdprox.integrations.transformers import GossipTrainer
 
@@ -50,7 +59,9 @@ def new_trainer(model, folder, *, kind=GossipTrainer, data=DATA, options=None, *
         "report_to": [],
     }
     arguments = hf.TrainingArguments(folder, **defaults | arguments)
-    options = {"topology": MIXING, "every": 3, "prox": L1} | (options or {})
+    options = {"prox": L1} | (options or {})
+    if "wrap" not in options:
+        options = {"topology": MIXING, "every": 3} | options
     trainer = kind(model, arguments, train_dataset=data, eval_dataset=data[:8], **options)
     trainer.remove_callback(hf.PrinterCallback)
     return trainer
@@ -119,7 +130,10 @@ def test_follows_a_plain_loop(rank, folder):
         (gpt2, {"compression": "int8"}, {}),
         (lora, {"prox": tdp.prox.L1(1e-3)}, {"gradient_checkpointing": True}),
         (gpt2, {"prox": tdp.prox.Sparsity(0.8, 12)}, {}),
-        (llama, {"every": 1}, {"bf16": True, "optim": "adafactor"}),
+        # Accelerate keeps the precision for the rest of the process.
+        pytest.param(
+            llama, {"every": 1}, {"bf16": True, "optim": "adafactor"}, marks=pytest.mark.ends_ranks
+        ),
     ],
     ids=["int8", "lora", "sparsity", "bf16"],
 )
@@ -227,6 +241,80 @@ def test_wraps_the_users_optimizer(rank, folder):
         assert torch.equal(*on_both_ranks(flat(trainer.model)))
         assert share_of_zeros(trainer.model) > 0
     assert inner.param_groups[0]["lr"] == 0.02 / 16
+
+
+@EACH_KIND
+def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
+    def wrap(inner):
+        return KINDS[kind](inner, gossip())
+
+    def run(**resume):
+        order = {"train_sampling_strategy": "sequential", "max_steps": 6, "max_grad_norm": 0}
+        saving = {"save_strategy": "steps", "save_steps": 4}
+        trainer = new_trainer(
+            llama(), folder, options={"wrap": wrap}, optim="adamw_torch", **order, **saving
+        )
+        trainer.train(**resume)
+        return flat(trainer.model)
+
+    model = llama()
+    optimizer = wrap(torch.optim.AdamW(tdp.param_groups(model, L1), 0.02, weight_decay=0))
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 6)
+    for batch in _TOKENS.view(10, 2, 2, 8)[:6, rank]:
+        optimizer.zero_grad()
+        model(batch, labels=batch).loss.backward()
+        optimizer.step()
+        schedule.step()
+    optimizer.finalize()
+    unbroken = run()
+    torch.testing.assert_close(unbroken, flat(model))
+    assert torch.equal(run(resume_from_checkpoint=str(folder / "checkpoint-4")), unbroken)
+
+
+@pytest.mark.filterwarnings("ignore:The optimizer has no communicator")
+def test_refuses_misuse_of_wrap(rank, folder):
+    def dprox(inner):
+        return tdp.DProx(inner.param_groups, 0.1, communicator=gossip())
+
+    inner = torch.optim.SGD((model := llama()).parameters())
+    scheduled = inner, torch.optim.lr_scheduler.ExponentialLR(inner, 0.5)
+    stranger = torch.optim.SGD(llama().parameters())
+    for message, options in [
+        ("needs a topology", {"wrap": None}),
+        ("must be a function", {"wrap": inner}),
+        ("topology would have no effect", {"wrap": dprox, "topology": MIXING}),
+        ("every and compression would", {"wrap": dprox, "every": 1, "compression": "int8"}),
+        ("wrap returned AdamW", {"wrap": lambda inner: inner}),
+        ("would train apart", {"wrap": tdp.Decentralized}),
+        ("another model", {"wrap": lambda _: dprox(stranger)}),
+        ("would not reach the DProx", {"wrap": dprox, "optimizers": scheduled, "prox": None}),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            new_trainer(model, folder, options=options).train()
+
+
+def test_each_trial_of_a_search_is_a_run_of_its_own(rank, folder):
+    rates, ends = [0.05, 0.01], []
+
+    class Looks(hf.TrainerCallback):
+        def on_train_end(self, *_, model, **__):
+            assert trainer.model_wrapped is model
+            ends.append(flat(model))
+
+    options = {"model_init": lambda: llama(), "callbacks": [Looks()]}
+    order = {"train_sampling_strategy": "sequential", "max_steps": 4}
+    trainer = new_trainer(None, folder, options=options, **order)
+    trainer.hyperparameter_search(
+        lambda trial: {"learning_rate": trial.suggest_categorical("learning_rate", rates)},
+        n_trials=2,
+        backend="optuna",
+        sampler=optuna.samplers.GridSampler({"learning_rate": rates}),
+    )
+    assert len(ends) == 2
+    assert not torch.equal(*ends)
+    plain = new_trainer(llama(), folder, learning_rate=trainer.args.learning_rate, **order)
+    plain.train()
+    assert torch.equal(ends[-1], flat(plain.model))
 
 
 def test_saves_alone_after_an_error(rank, folder):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ from torch import Tensor, nn
 
 from torchdprox import checkpoint as checkpoints
 from torchdprox._checks import count
+from torchdprox.gossip.communicator import Alone
 from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.integrations._penalised import with_prox
 from torchdprox.integrations._replay import RecentBatches
 from torchdprox.integrations._start import start_alike
+from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.decentralized.optimizer import Decentralized
 from torchdprox.prox import resolve
 
@@ -34,13 +36,11 @@ __all__ = ["GossipTrainer"]
 _RANKS = "ranks"
 # These step inside the backward pass, or swap the weights for evaluation themselves.
 _UNSUITED_OPTIMIZERS = ("layerwise", "lomo", "schedule_free")
+# No public method or callback runs at these points. The extra bounds the version for their sake.
 _PRIVATE_HOOKS = (
     "_finalize_training",
     "_load_optimizer_and_scheduler",
-    "_load_scaler",
     "_maybe_log_save_evaluate",
-    "_prepare_for_training",
-    "_save_checkpoint",
     "_save_optimizer_and_scheduler",
     "_save_scaler",
     "_wrap_model",
@@ -50,18 +50,21 @@ _PRIVATE_HOOKS = (
 class GossipTrainer(Trainer):
     """A `transformers.Trainer` whose ranks gossip their weights, and use no DDP.
 
-    The optimizer that `TrainingArguments` asks for is wrapped in `Decentralized`. Evaluation and
-    saving use the delivered weights, averaged over all ranks, and `train()` ends on them. The logs
-    gain "zeros", the share of exact zeros among the penalised weights, and this rank's
-    "bytes_sent". A checkpoint's folder `ranks` holds what each rank needs to resume.
+    The optimizer that `TrainingArguments` asks for is wrapped in `Decentralized`, or by `wrap`.
+    Evaluation and saving use the delivered weights, averaged over all ranks, and `train()` ends on
+    them. The logs gain "zeros", the share of exact zeros among the penalised weights, and this
+    rank's "bytes_sent". A checkpoint's folder `ranks` holds what each rank needs to resume.
 
     Args:
         *args: As for `Trainer`.
         topology: A topology with a node for each rank, or a function that makes one from their
             number, such as `topology.one_peer_exponential`.
-        every: Optimizer steps between exchanges.
+        every: Optimizer steps between exchanges. The default is 1.
         prox: An operator for the weights, as `param_groups` chooses them.
         compression: None, "int8" or "int4".
+        wrap: In place of `topology`, `every` and `compression`: a function that takes the plain
+            optimizer, and returns any of torchdprox's on any communicator. All ranks call it
+            together, once for each new optimizer.
         **kwargs: As for `Trainer`.
     """
 
@@ -70,25 +73,33 @@ class GossipTrainer(Trainer):
     def __init__(
         self,
         *args: Any,
-        topology: Any,
-        every: int = 1,
+        topology: Any = None,
+        every: int | None = None,
         prox: Any = None,
         compression: str | None = None,
+        wrap: Callable[[torch.optim.Optimizer], GossipOptimizer] | None = None,
         **kwargs: Any,
     ) -> None:
-        self._every, self._prox = count(every, "every"), resolve(prox)
+        _require_one_way(wrap, topology=topology, every=every, compression=compression)
+        self._every, self._prox = count(1 if every is None else every, "every"), resolve(prox)
         self._recent: RecentBatches | None = None
         self._own_zeros: float | None = None
         self._averaged = self._failed = False
         super().__init__(*args, **kwargs)
         self._require_supported()
-        self._make_communicator = functools.partial(
-            DistributedGossip,
-            topology(self.args.world_size) if callable(topology) else topology,
-            timeout=self.args.ddp_timeout if self.args.device.type == "cpu" else None,
-            compression=compression,
-        )
-        self._make_communicator()  # Reports a topology that does not fit before any work is done.
+        self._wrap = wrap or self._decentralized
+        if wrap is None:
+            self._make_communicator = functools.partial(
+                DistributedGossip,
+                topology(self.args.world_size) if callable(topology) else topology,
+                timeout=self.args.ddp_timeout if self.args.device.type == "cpu" else None,
+                compression=compression,
+            )
+            self._make_communicator()  # Reports an unfit topology before any work is done.
+
+    def create_accelerator_and_postprocess(self) -> None:
+        """Build an accelerator that adds no DDP. Each trial of a search gets a new one."""
+        super().create_accelerator_and_postprocess()
         # This places the model and sets up autocast, but adds no wrapper.
         prepare = functools.partial(self.accelerator.prepare_model, evaluation_mode=True)
         self.accelerator.prepare_model = prepare
@@ -150,14 +161,11 @@ class GossipTrainer(Trainer):
                 logs["zeros"] = _share_of_zeros(optimizer)
         super().log(logs, *args, **kwargs)
 
-    def _prepare_for_training(self, *args: Any, **kwargs: Any) -> Any:
-        self._return_to_training()
-        self._recent = RecentBatches(self.model)
-        return super()._prepare_for_training(*args, **kwargs)
-
     def _wrap_model(self, model: nn.Module, training: bool = True, *args: Any, **kw: Any) -> Any:
         if training:  # This follows `create_optimizer`, which a subclass may have replaced.
             self._wrapped()
+            self._return_to_training()
+            self._recent = RecentBatches(self.model)
         return super()._wrap_model(model, training, *args, **kw)
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
@@ -171,16 +179,13 @@ class GossipTrainer(Trainer):
         delivers = control.should_evaluate or control.should_save
         with self._delivering() if delivers else contextlib.nullcontext():
             super()._maybe_log_save_evaluate(*args, **kwargs)
+        if delivers:  # Rank 0 may still be writing the checkpoint.
+            self.accelerator.wait_for_everyone()
 
     def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
         self._deliver()
         self._recent = None
         return super()._finalize_training(*args, **kwargs)
-
-    def _save_checkpoint(self, *args: Any, **kwargs: Any) -> None:
-        with self._delivering():
-            super()._save_checkpoint(*args, **kwargs)
-        self.accelerator.wait_for_everyone()
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         scaler = self.accelerator.scaler
@@ -208,20 +213,17 @@ class GossipTrainer(Trainer):
         self._averaged = not optimizer.training
 
     def _save_scaler(self, output_dir: str) -> None:
-        """Each rank's differs, and is saved with its optimizer."""
-
-    def _load_scaler(self, checkpoint: str | None) -> None:
-        """It is loaded with the optimizer."""
+        """Each rank's differs, and is saved and loaded with its optimizer."""
 
     @property
-    def _gossip(self) -> Decentralized | None:
+    def _gossip(self) -> GossipOptimizer | None:
         """The optimizer, once it has been wrapped."""
         optimizer = self.optimizer
         while isinstance(optimizer, AcceleratedOptimizer):
             optimizer = optimizer.optimizer
-        return optimizer if isinstance(optimizer, Decentralized) else None
+        return optimizer if isinstance(optimizer, GossipOptimizer) else None
 
-    def _wrapped(self) -> Decentralized:
+    def _wrapped(self) -> GossipOptimizer:
         """Return the optimizer, wrapping it first if that is still to do."""
         if (optimizer := self._gossip) is not None:
             return optimizer
@@ -239,9 +241,41 @@ class GossipTrainer(Trainer):
             start_alike(
                 self.model.to(self.args.device) if self.place_model_on_device else self.model
             )
-        self.optimizer = Decentralized(inner, self._make_communicator(), every=self._every)
-        self._averaged = False
-        return self.optimizer
+        optimizer = self._wrap(inner)
+        self._require_fitting(optimizer, inner)
+        self.optimizer, self._averaged = optimizer, False
+        return optimizer
+
+    def _decentralized(self, inner: torch.optim.Optimizer) -> GossipOptimizer:
+        return Decentralized(inner, self._make_communicator(), every=self._every)
+
+    def _require_fitting(self, optimizer: Any, inner: torch.optim.Optimizer) -> None:
+        """Refuse a result of `wrap` with which training would go wrong in silence."""
+        if not isinstance(optimizer, GossipOptimizer):
+            raise ValueError(
+                f"wrap returned {type(optimizer).__name__}, and GossipTrainer averages no "
+                "gradients. Return one of torchdprox's optimizers, such as "
+                "Decentralized(inner, communicator)."
+            )
+        communicator, ranks = optimizer.communicator, self.args.world_size
+        is_local = isinstance(communicator, Alone) or communicator.rank is None
+        # An elastic group has no ranks in the job's world, and may be smaller for a while.
+        if (is_local and ranks > 1) or 0 < len(communicator.global_ranks) < ranks:
+            raise ValueError(
+                f"The communicator from wrap does not span the {ranks} ranks, so they would train "
+                f"apart. Pass one that does, such as DistributedGossip(topology.ring({ranks}))."
+            )
+        if not _held(optimizer) <= _held(inner) | set(self.model.parameters()):
+            raise ValueError(
+                "The optimizer from wrap holds parameters of another model. Build it from the "
+                "optimizer that wrap is given, or from that one's param_groups."
+            )
+        scheduled = getattr(self.lr_scheduler, "optimizer", None) is inner
+        if scheduled and optimizer.param_groups is not inner.param_groups:
+            raise ValueError(
+                f"The scheduler was built for the plain optimizer, and would not reach the "
+                f"{type(optimizer).__name__} from wrap. Leave the scheduler to the trainer."
+            )
 
     @contextlib.contextmanager
     def _delivering(self) -> Iterator[None]:
@@ -283,7 +317,7 @@ class GossipTrainer(Trainer):
 
     def _trained(self) -> nn.Module:
         """What training changes. A frozen base model need not be saved for each rank."""
-        held = {param for group in self._wrapped().param_groups for param in group["params"]}
+        held = _held(self._wrapped())
         trained = nn.Module()
         for name, value in self.model.state_dict(keep_vars=True).items():
             name = name.replace("_orig_mod.", "").replace(".", "/")
@@ -302,7 +336,8 @@ class GossipTrainer(Trainer):
             )
         if self._gossip is not None:
             raise ValueError(
-                "GossipTrainer wraps the optimizer in Decentralized itself. Pass the plain one."
+                "GossipTrainer wraps the optimizer in Decentralized itself. Pass the plain one, "
+                "and give wrap to choose another wrapper."
             )
         sharded = self.is_deepspeed_enabled or self.is_fsdp_enabled
         if sharded or self.accelerator.parallelism_config is not None:
@@ -323,11 +358,34 @@ class GossipTrainer(Trainer):
             )
 
 
+def _require_one_way(wrap: Any, **options: Any) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    if wrap is None:
+        if "topology" not in given:
+            raise ValueError(
+                "GossipTrainer needs a topology, such as topology.one_peer_exponential, or wrap."
+            )
+    elif not callable(wrap):
+        raise ValueError(
+            f"wrap must be a function, got {type(wrap).__name__}. Write "
+            "wrap=lambda inner: Decentralized(inner, communicator)."
+        )
+    elif given:
+        raise ValueError(
+            f"wrap builds the optimizer and its communicator, so {' and '.join(given)} would have "
+            "no effect. Give such options inside the function."
+        )
+
+
+def _held(optimizer: torch.optim.Optimizer) -> set[Tensor]:
+    return {param for group in optimizer.param_groups for param in group["params"]}
+
+
 def _members(groups: list[dict[str, Any]]) -> list[list[int]]:
     return [list(map(id, group["params"])) for group in groups]
 
 
-def _share_of_zeros(optimizer: Decentralized) -> float:
+def _share_of_zeros(optimizer: GossipOptimizer) -> float:
     """Among the penalised weights, or among all that are trained if none is."""
     groups = optimizer.param_groups
     groups = [group for group in groups if group["prox"] is not None] or groups
