@@ -38,13 +38,41 @@ def renamed(names):
         {"0": [1], "1": [2, 3], "3": [2, 4]},
         json.loads(json.dumps(nx.to_dict_of_lists(nx.Graph(PAIRS)))),
         {0: ["1"], 1: ["2", "3"], 3: ["2", "4"]},
+        {"0": [" 1"], "1": ["2", " 3"], "3": ["2", "4"]},
+        [(str(a), b) for a, b in MESSY],
+        [(a, f" {b}\r\n", 0.5) for a, b in MESSY],
+        [(f"{a:.1f}", b) for a, b in MESSY],
+        [(f"{a:02}".encode(), np.int64(b)) for a, b in MESSY],
+        [("\ufeffa", "b"), *((a, f" {b}") for a, b in renamed("abcde"))],
+        [((0, str(a)), (0, b)) for a, b in MESSY],
+        np.array([(str(a), float(b)) for a, b in MESSY], dtype=object),
+        renamed(["1.1", "1.10", "1.100", "2", "002x"]),
         [(a, b, 0.5 + a) for a, b in MESSY],
         np.array([(a, b, 0.5) for a, b in MESSY]),
         nx.Graph(renamed("abcde")).edges(data=True),
     ],
 )
+@pytest.mark.filterwarnings("error:The graph has both")
 def test_a_graph_means_the_same_however_it_is_written(graph):
     np.testing.assert_allclose(tp.from_graph(graph).matrix(), metropolis(nx.Graph(PAIRS)))
+
+
+def test_a_node_that_is_spelt_two_ways_is_one_node():
+    ring = tp.from_graph([(str(node), (node + 1) % 4) for node in range(4)] + [("0", 0), (1, "3")])
+    assert ring.nodes == (0, 1, 2, 3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tp.from_graph(nx.Graph([(0, 1), (1, "0")])),
+        lambda: tp.from_graph({0: [1], "0": [1]}),
+        lambda: tp.sequence([nx.Graph([(0, 1)]), nx.Graph([("0", 1)])]),
+    ],
+)
+def test_lookalikes_that_were_declared_apart_stay_apart_aloud(build):
+    with pytest.warns(UserWarning, match="both 0 and '0'"):
+        assert build().size == 3
 
 
 @pytest.mark.parametrize(

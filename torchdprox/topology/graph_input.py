@@ -12,6 +12,7 @@ import torch
 from torchdprox.topology.checks import whole_number
 from torchdprox.topology.edges import Edges, distinct_links, metropolis
 from torchdprox.topology.matrix_input import nonzero_entries, read_matrix
+from torchdprox.topology.spelling import respell, warn_of_lookalikes
 
 
 class Graph(NamedTuple):
@@ -99,7 +100,9 @@ def read_edge_index(edge_index: Any, num_nodes: int | None) -> Graph:
 
 def rank_order(nodes: Iterable[Any]) -> tuple[Any, ...]:
     """Sort distinct node names, so that ranks do not depend on the order of insertion."""
-    return tuple(sorted(dict.fromkeys(nodes), key=_natural_key))
+    ordered = tuple(sorted(dict.fromkeys(nodes), key=_natural_key))
+    warn_of_lookalikes(ordered)
+    return ordered
 
 
 def _read_table(table: Any) -> Graph | None:
@@ -127,14 +130,16 @@ def _read_table(table: Any) -> Graph | None:
 
 
 def _read_links(links: Iterable[Any]) -> list[tuple[Any, Any]]:
-    """Drop the weight or the attributes that may follow the two ends."""
+    """Drop any weight or attributes after the two ends, and spell each node alike."""
     pairs = []
     for link in links:
         a, b, *rest = link.tolist() if hasattr(link, "tolist") and len(link) == 3 else link
         if rest and not (len(rest) == 1 and isinstance(_plain(rest[0]), numbers.Real | Mapping)):
             raise ValueError("A link has two ends, and at most a weight.")
+        a, b = _plain(a), _plain(b)
         pairs.append((_whole(a), _whole(b)) if rest else (a, b))
-    return pairs
+    same = respell(node for pair in pairs for node in pair)
+    return [(same.get(a, a), same.get(b, b)) for a, b in pairs]
 
 
 def _whole(node: Any) -> Any:
@@ -145,14 +150,11 @@ def _whole(node: Any) -> Any:
 def _read_neighbours(graph: Mapping[Any, Any]) -> tuple[list[Any], list[tuple[Any, Any]]]:
     """JSON turns keys into text and leaves values alone, so the key "3" is the neighbour 3."""
     neighbours = {key: list(map(_plain, nodes)) for key, nodes in graph.items()}
-    nodes = {*graph, *(node for nodes in neighbours.values() for node in nodes)}
-    same: dict[Any, Any] = {str(node): node for node in nodes if isinstance(node, numbers.Real)}
-    is_mixed = same and (same.keys() & nodes or all(isinstance(key, str) for key in graph))
-    if is_mixed and not any(text in graph and node in graph for text, node in same.items()):
-        texts = (node for node in nodes if isinstance(node, str))
-        same = {text: int(text) for text in texts if re.fullmatch(r"0|-?[1-9]\d*", text)} | same
-    else:  # A graph that has both 3 and "3" as keys tells them apart.
-        same = {}
+    nodes = [*graph, *(node for nodes in neighbours.values() for node in nodes)]
+    is_json = all(isinstance(key, str) for key in graph)
+    same = respell(nodes, is_mixed=is_json and any(isinstance(n, numbers.Real) for n in nodes))
+    if len({same.get(key, key) for key in graph}) < len(graph):
+        same = {}  # A graph that has both 3 and "3" as keys tells them apart.
     pairs = [(same.get(a, a), same.get(b, b)) for a, nodes in neighbours.items() for b in nodes]
     return [same.get(key, key) for key in graph], pairs
 
