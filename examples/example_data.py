@@ -36,6 +36,14 @@ _CODE_PAGES = [  # Leaving out the rare ones makes the guess better.
     *(f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 949)),
     *("mac_roman", "iso8859_2", "iso8859_5", "koi8_r", "euc_jp", "gb18030", "big5"),
 ]
+_SIGNATURES = {
+    b"PK\x03\x04": "a ZIP archive or an Office document",
+    b"\xd0\xcf\x11\xe0": "an Office document",
+    b"%PDF-": "a PDF",
+    b"BZh": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+}
 _SAMPLE = 65536
 _X, _Y = "x|lon|lng|longitude|easting", "y|lat|latitude|northing"
 
@@ -157,12 +165,12 @@ def read_text(path: str | Path) -> str:
     """
     raw = _read_bytes(Path(path))
     encoding = _unicode_encoding(raw)
+    is_guess = encoding is None
     # Code pages keep ASCII's control characters, which text hardly uses.
-    is_guess = encoding is None and _is_text(raw[:_SAMPLE].decode("ascii", "replace"))
-    if is_guess:
+    _require_text(path, raw, raw.decode(encoding or "ascii", "replace"))
+    if encoding is None:
         encoding = _code_page(raw)
-    if encoding is None or not _is_text(text := raw.decode(encoding, "replace")):
-        raise ValueError(f"{path} is not a text file. Unpack it, or save it as plain UTF-8 text.")
+    text = raw.decode(encoding, "replace")
     if is_guess:
         warnings.warn(
             f"{path} is not Unicode, and was read as {encoding}. If that is wrong, save it as "
@@ -196,7 +204,7 @@ def _unicode_encoding(raw: bytes) -> str | None:
         blanks = {}
         for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
             text = raw[:_SAMPLE].decode(encoding, "replace")
-            if _is_text(text) and "\ufffd" not in text[:-1]:
+            if _is_text(text) and "\ufffd" not in text[:-1] and not _is_narrow(raw, text):
                 blanks[encoding] = (
                     text.count(" ") + text.count("\n"),
                     len(text.encode("ascii", "ignore")),
@@ -210,7 +218,32 @@ def _unicode_encoding(raw: bytes) -> str | None:
     return "utf-8" if 4 * (text.count("\ufffd") - raw.count("\ufffd".encode())) <= foreign else None
 
 
-def _code_page(raw: bytes) -> str | None:
+def _is_narrow(raw: bytes, wide: str) -> bool:
+    """Whether this is text of single bytes with a stray NUL. Read in pairs, it looks Chinese."""
+    narrow = raw[:_SAMPLE].replace(b"\0", b"").decode("utf-8", "replace")
+    share_of_ascii = len(wide.encode("ascii", "ignore")) / max(len(wide), 1)
+    is_utf8 = "\ufffd" not in narrow[:-1]
+    return _is_text(narrow) and share_of_ascii < (0.5 if is_utf8 else 0.05)
+
+
+def _require_text(path: str | Path, raw: bytes, text: str) -> None:
+    if _is_text(text) and "\0" not in text:
+        return
+    fix = "Unpack it, or save it as plain UTF-8 text."
+    for start, kind in _SIGNATURES.items():
+        if raw.startswith(start):
+            raise ValueError(f"{path} is not a text file, but {kind}. {fix}")
+    if _is_text(text.replace("\0", "")) and text.strip("\0"):
+        first, cause = text.index("\0"), f"it has NUL bytes ({text.count(chr(0))} in all)"
+        fix = "Delete them and check for lost text, or save it again as UTF-8."
+    else:
+        first = next(at for at, character in enumerate(text) if _is_unprintable(character))
+        cause = f"it has control characters such as {text[first]!r}"
+    line = len(re.findall(r"\r*\n|\r", text[:first])) + 1
+    raise ValueError(f"{path} is not a text file: {cause}, the first in line {line}. {fix}")
+
+
+def _code_page(raw: bytes) -> str:
     from charset_normalizer import from_bytes
 
     # Only lines with other characters than ASCII tell code pages apart.
@@ -230,9 +263,12 @@ def _is_western(text: str) -> bool:
 
 
 def _is_text(text: str) -> bool:
-    sample = text[:_SAMPLE].translate(dict.fromkeys(map(ord, "\t\n\v\f\r\x1a\x1b")))
-    unprintable = sum(category(character) in ("Cc", "Co", "Cn") for character in sample)
-    return "\0" not in sample and 100 * unprintable <= len(sample)
+    sample = text[:_SAMPLE]
+    return "\0" not in sample and 100 * sum(map(_is_unprintable, sample)) <= len(sample)
+
+
+def _is_unprintable(character: str) -> bool:
+    return category(character) in ("Cc", "Co", "Cn") and character not in "\t\n\v\f\r\x1a\x1b"
 
 
 class _Table:

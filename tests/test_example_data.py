@@ -1,6 +1,8 @@
 """The examples' readers, on files as people and their programs write them."""
 
 import gzip
+import itertools
+import lzma
 import struct
 
 import numpy as np
@@ -44,6 +46,27 @@ def test_a_code_page_is_guessed_aloud(write, encoding):
         assert read_text(write(TEXTS[encoding].encode(encoding))) == TEXTS[encoding]
 
 
+@pytest.mark.parametrize("repeats", [1, 1500])
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("plain words\nand more\n", "ascii"),
+        ("1,2.5,3\n2,4,5\n", "ascii"),
+        (TEXTS["cp1251"], "utf-8"),
+        (TEXTS["cp1252"], "cp1252"),
+    ],
+    ids=["words", "numbers", "utf-8", "cp1252"],
+)
+def test_a_stray_nul_is_located_and_never_taken_for_utf16(write, text, encoding, repeats):
+    lines = (text * repeats).splitlines(keepends=True)
+    for line, shift in itertools.product({0, 1, len(lines)}, ["", " "]):
+        spoilt = "".join([shift, *lines[:line], "\0", *lines[line:]])
+        with pytest.raises(
+            ValueError, match=rf"NUL bytes \(1 in all\), the first in line {line + 1}\."
+        ):
+            read_text(write(spoilt.encode(encoding)))
+
+
 def test_utf8_that_was_cut_short_stays_utf8(write):
     with pytest.warns(UserWarning, match="1 damaged"):
         assert read_text(write(TEXTS["cp932"].encode()[:-2]))[:-1] == TEXTS["cp932"][:-2]
@@ -59,8 +82,11 @@ def test_utf8_that_was_cut_short_stays_utf8(write):
         (np.arange(500, dtype=np.int32).tobytes(), "not a text"),
         (np.linspace(0, 1, 500).tobytes(), "not a text"),
         (gzip.compress(b"some text")[:-6], "Cannot read"),
+        (lzma.compress(b"some text"), "but compressed with xz"),
+        (b"one\rtwo \x01\x02", r"characters such as '\\x01', the first in line 2"),
+        ("one\ntw\0o\n".encode("utf-16"), "NUL bytes .1 in all., the first in line 2"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_what_is_not_text_is_refused(write, content, message):
     with pytest.raises(ValueError, match=message):
