@@ -227,6 +227,12 @@ class Replicas(nn.Module):
         _share_tensors(self._root, self)
 
 
+def stacked_model(workers: Replicas) -> nn.Module:
+    """The model in its original class, with the workers' own tensors. It cannot be called."""
+    with workers._model() as root:
+        return root
+
+
 def _check_arguments(model: nn.Module, m: int) -> None:
     if not isinstance(model, nn.Module) or isinstance(model, Replicas):
         raise ValueError(f"Replicas copies one plain nn.Module, not a {type(model).__name__}.")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from torch import Tensor, nn
 
 from torchdprox._shards import local, whole
-from torchdprox.replicas import Replicas
+from torchdprox.replicas.module import Replicas, stacked_model
 from torchdprox.weights import axes, computed
 
 
@@ -88,8 +88,7 @@ def _slots(
     """Yield each parameter's name with its slot. A later slot replaces an earlier one."""
     children = dict(module._modules)
     if isinstance(module, Replicas):
-        with module._model() as module:
-            stacked = True
+        module, stacked = stacked_model(module), True
     lineage = (*parents, module)
     for name, child in children.items():
         if child is not None:
