@@ -1,6 +1,7 @@
 """`Sparsity`: the selection against sorting, and what a run delivers."""
 
 import copy
+import pickle
 
 import pytest
 import torch
@@ -162,6 +163,25 @@ def test_units_heads_and_two_of_four(make):
     assert all((z.view(-1, 4).sum(1) == 2).all() for z in zeros(within=4))
 
 
+@pytest.mark.parametrize("options", [{}, {"dim": "neurons"}, {"dim": "inputs", "size": 2}])
+def test_uniform_gives_each_tensor_the_share(options):
+    model = nn.Sequential(nn.Linear(8, 16), nn.Linear(16, 8), nn.Linear(8, 8))
+    model[1].weight.data *= 1e-3 * torch.rand(8, 1) ** 4 * torch.rand(16) ** 4
+    tdp.DProx(tdp.param_groups(model, Sparsity(0.75, 10, uniform=True, **options)), 0.1).finalize()
+    assert [layer.fraction for layer in tdp.report.sparsity(model).layers] == [0.75] * 3
+
+
+def test_uniform_shows_only_where_it_is_used():
+    usual, uniform = Sparsity(0.5, 10), Sparsity(0.5, 10, uniform=True)
+    assert repr(usual) == "Sparsity(fraction=0.5, steps=10, dim=None, size=1, within=None)"
+    assert list(usual.to_data()) == ["name", "fraction", "steps", "dim", "size", "within"]
+    assert repr(uniform) == repr(usual).replace(")", ", uniform=True)")
+    assert usual != uniform
+    for operator in (usual, uniform):
+        assert tdp.prox.resolve(operator.to_data()) == operator
+        assert pickle.loads(pickle.dumps(operator)) == operator
+
+
 def test_neurons_are_right_for_layers_stored_the_other_way_round():
     model = nn.Sequential(nn.Conv1d(4, 8, 1), nn.ConvTranspose1d(8, 4, 1))
     with pytest.warns(UserWarning, match="1.weight, the last layer"):
@@ -205,6 +225,7 @@ def test_ranks_follow_the_simulator():
         (lambda: Sparsity(0.5, 10) + L1(0.1), "weight_decay"),
         (lambda: Run(dprox, Sparsity(0.5, 10, dim=1, size=3)), "multiple of 3"),
         (lambda: Run(dprox, Sparsity(0.9, 10, dim=1, size=4)), "empty a layer"),
+        (lambda: Run(dprox, Sparsity(0.75, 10, dim=1, size=4, uniform=True)), "up to 0.5"),
     ],
 )
 def test_refused(build, message):

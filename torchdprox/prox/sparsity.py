@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ class Sparsity(BuiltIn, Pruner):
         >>> neurons = Sparsity(0.5, 10_000, dim="neurons")
         >>> heads = Sparsity(0.5, 10_000, dim="inputs", size=64)  # On the output projections.
         >>> two_of_four = Sparsity(0.5, 10_000, dim="inputs", within=4)
+        >>> same_widths = Sparsity(0.5, 10_000, dim="inputs", uniform=True)
 
     Args:
         fraction: The share of zeros, in [0, 1).
@@ -38,7 +40,10 @@ class Sparsity(BuiltIn, Pruner):
         size: Prune this many consecutive slices at a time, such as the width of an attention head.
         within: Prune single entries instead, and meet the share within each run of this many along
             `dim`, which is then "inputs" by default.
+        uniform: Meet the share in each tensor by itself, so that equal blocks end equally wide.
     """
+
+    uniform = False
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class Sparsity(BuiltIn, Pruner):
         dim: int | str | None = None,
         size: int = 1,
         within: int | None = None,
+        uniform: bool = False,
     ) -> None:
         self.fraction = _fraction(fraction)
         self.steps = arguments.integer("steps", steps, at_least=1)
@@ -56,6 +62,7 @@ class Sparsity(BuiltIn, Pruner):
         self.dim = (
             arguments.dim("inputs" if dim is None else dim) if within or dim is not None else None
         )
+        self.uniform = bool(uniform)
         if self.size > 1 and (self.dim is None or self.within):
             raise ValueError('size joins whole slices: pass a dim such as "inputs", and no within.')
         if self.within and abs((zeros := self.fraction * self.within) - round(zeros)) > 1e-9:
@@ -89,6 +96,10 @@ class Sparsity(BuiltIn, Pruner):
         self, shapes: Sequence[Sequence[int]], transposed: Sequence[bool]
     ) -> None:
         """Raise if the share could only be met by emptying a tensor."""
+        if self.uniform and len(shapes) > 1:
+            for shape, flag in zip(shapes, transposed, strict=True):
+                self.require_reachable([shape], [flag])
+            return
         sizes = [math.prod(shape) for shape in shapes]
         least = [1] * len(sizes)
         if self.whole_slices:
@@ -109,6 +120,9 @@ class Sparsity(BuiltIn, Pruner):
         """Return where to prune. The tensors have a worker axis, and each worker ranks its own."""
         if not share:
             return [torch.zeros_like(tensor, dtype=torch.bool) for tensor in tensors]
+        if self.uniform and len(tensors) > 1:
+            pairs = zip(tensors, transposed, strict=True)
+            return [self.masks([t], [flag], share, exact=exact)[0] for t, flag in pairs]
         if self.dim is None:
             return selection.entries([t.abs() for t in tensors], share, exact=exact)
         tensors, shapes = (
@@ -127,6 +141,13 @@ class Sparsity(BuiltIn, Pruner):
     def whole_slices(self) -> bool:
         """Whether whole slices along `dim` are pruned, and not single entries."""
         return self.dim is not None and not self.within
+
+    def _arguments(self) -> dict[str, Any] | None:
+        given = super()._arguments()
+        if given is None or self.uniform:
+            return given
+        # Checkpoints name a target by its repr, so a default that they lack must not show in it.
+        return {name: value for name, value in given.items() if name != "uniform"}
 
     def _axis(self, transposed: bool) -> int:
         assert self.dim is not None
