@@ -11,6 +11,7 @@ from torch import nn
 
 from torchdprox.prox import Operator, resolve
 from torchdprox.prox.pruner import Pruner
+from torchdprox.weights import ties
 from torchdprox.weights.catalogue import Entry, Slot, catalogue, uncompiled
 from torchdprox.weights.placement import Placement, UnsuitedError, place
 
@@ -32,7 +33,8 @@ def param_groups(
     An operator's `dim="neurons"` or `dim="inputs"` is fitted to each layer. Embeddings, transposed
     convolutions and GPT-2's `Conv1D` store these axes the other way round, and get a group of their
     own. An operator with one budget for its group keeps one group, which marks them in a list under
-    `"transposed"`.
+    `"transposed"`. Where tied layers disagree, an N:M pattern follows the one that multiplies by
+    the weight, such as a language model's head. In any other dispute a warning says which holds.
 
     A pruned or parametrised weight is penalised through the parameter that gives the same effect,
     such as the magnitudes of `weight_norm` for a `GroupLasso` on neurons. Where there is none, the
@@ -69,7 +71,7 @@ def param_groups(
         groups += _groups(chosen, operator, required=True)
         taken = {choice.entry for choice in chosen}
         remaining = [entry for entry in remaining if entry not in taken]
-    weights = [_Choice(entry, entry.slots[entry.name]) for entry in remaining if entry.is_weight]
+    weights = [_Choice(e, list(e.slots.values())) for e in remaining if e.is_weight]
     if not weights and not groups:
         raise ValueError(
             "The model has no weight with two or more axes to penalise. Choose parameters with "
@@ -83,10 +85,10 @@ def param_groups(
 
 
 class _Choice(NamedTuple):
-    """A parameter, chosen for the weight in `slot`, or else directly, by a name of its own."""
+    """A parameter, chosen for the weights in `slots`, or else directly, by a name of its own."""
 
     entry: Entry
-    slot: Slot
+    slots: list[Slot]  # Several, if it is tied.
     directly: bool = False
 
 
@@ -113,19 +115,20 @@ def _check_key(key: Any) -> None:
 
 
 def _choose(entry: Entry, key: Key) -> _Choice | None:
+    if slots := [slot for slot in entry.slots.values() if _matches(key, slot, entry.is_weight)]:
+        return _Choice(entry, slots)
     for name, slot in entry.slots.items():
-        if isinstance(key, str):
-            pattern = uncompiled(key)
-            if _names(pattern, slot.name, entry.is_weight):
-                return _Choice(entry, slot)
-            if _names(pattern, name, entry.is_weight):
-                return _Choice(entry, slot, directly=True)
-        elif entry.is_weight:
-            if any(isinstance(module, key) for module in slot.lineage):
-                return _Choice(entry, slot)
-        elif slot.attribute == "weight" and isinstance(slot.layer, key) and key is not nn.Module:
-            return _Choice(entry, slot)
+        if isinstance(key, str) and _names(uncompiled(key), name, entry.is_weight):
+            return _Choice(entry, [slot], directly=True)
     return None
+
+
+def _matches(key: Key, slot: Slot, is_weight: bool) -> bool:
+    if isinstance(key, str):
+        return _names(uncompiled(key), slot.name, is_weight)
+    if is_weight:
+        return any(isinstance(module, key) for module in slot.lineage)
+    return slot.attribute == "weight" and isinstance(slot.layer, key) and key is not nn.Module
 
 
 def _names(pattern: str, name: str, by_glob: bool) -> bool:
@@ -139,18 +142,25 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
         operator = resolve(given)
     except ValueError:  # The optimizer reports it, if it is still unknown by then.
         return [{"params": [choice.entry.parameter for choice in chosen], "prox": given}]
-    placements, problems = _place_all(chosen, operator)
+    slots = _deciding_slots(chosen, operator)
+    placements, problems = _place_all(chosen, slots, operator)
     groups: list[dict[str, Any]] = []
-    for choice in chosen:
+    tied: list[dict[str, Any]] = []
+    for choice, slot in zip(chosen, slots, strict=True):
         parameter = choice.entry.parameter
-        _, form, transposed = placement = placements[choice.slot]
+        _, form, transposed = placement = placements[slot]
         if choice.directly:
-            form, transposed = operator, choice.slot.transposed
+            form, transposed = operator, slot.transposed
         elif not any(parameter is other for other in placement.parameters):
             form = None
         if form is not None and transposed and not form.spans_group:
             form = form.for_transposed()
+        # An embedding that follows its head still has a group of its own, as checkpoints expect.
+        apart = form is not None and not form.spans_group and slot is not choice.slots[0]
         form = given if form is operator else form
+        if apart:
+            tied.append({"params": [parameter], "prox": form})
+            continue
         group = next((g for g in groups if g["prox"] is form), None)
         if group is None and isinstance(form, Operator):
             group = next((g for g in groups if form == g["prox"]), None)
@@ -162,6 +172,7 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
     for group in groups:
         if not (spans_group and group["prox"] is given and any(group["transposed"])):
             del group["transposed"]
+    groups += tied
     if problems:
         listed = " ".join(f"{names}: {reason}." for reason, names in problems.items())
         if required and all(group["prox"] is None for group in groups):
@@ -174,13 +185,30 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
     return sorted(groups, key=lambda group: (group["prox"] is None, group["prox"] is not given))
 
 
+def _deciding_slots(chosen: list[_Choice], operator: Operator | None) -> list[Slot]:
+    """For each parameter, the user whose axes the operator follows."""
+    slots = []
+    for entry, candidates, directly in chosen:
+        users = candidates if directly else list(entry.slots.values())
+        slot, overruled = ties.decide(operator, candidates, users)
+        if overruled:
+            warnings.warn(
+                f"{operator!r} follows the axes of {slot.name!r}, which is tied to {overruled} "
+                "with neurons and inputs the other way round. To choose, or to spare the weight, "
+                f"name one of these first: layers={{{slot.name!r}: operator or None}}.",
+                stacklevel=4,
+            )
+        slots.append(slot)
+    return slots
+
+
 def _place_all(
-    chosen: list[_Choice], operator: Operator | None
+    chosen: list[_Choice], slots: list[Slot], operator: Operator | None
 ) -> tuple[dict[Slot, Placement], dict[str, list[str]]]:
     """Each weight's placement, and the names of those that have none, by reason."""
     placements: dict[Slot, Placement] = {}
     problems: dict[str, list[str]] = {}
-    for entry, slot, directly in chosen:
+    for (entry, _, directly), slot in zip(chosen, slots, strict=True):
         if slot in placements and not directly:
             continue
         try:

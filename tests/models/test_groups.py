@@ -164,6 +164,75 @@ def test_named_dims_of_unusual_layers():
     assert summary(model, groups)[:2] == [(prox.GroupLasso(0.1, 0), ["root"]), (None, ["weight"])]
 
 
+def tied_language_model():
+    layers = {"embed": nn.Embedding(12, 8), "mix": nn.Linear(8, 8), "head": nn.Linear(8, 12)}
+    layers["head"].weight = layers["embed"].weight
+    return nn.Sequential(OrderedDict(layers))
+
+
+def projected(model, *args, **options):
+    """Apply each group's operator once, and return the groups."""
+    groups = param_groups(model, *args, **options)
+    for group in (group for group in groups if group["prox"] is not None):
+        flags = group.get("transposed", [False] * len(group["params"]))
+        for param, flag in zip(group["params"], flags, strict=True):
+            operator = group["prox"].for_transposed() if flag else group["prox"]
+            param.data = operator(param.data, 1.0)
+    return groups
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("key", [None, "*", "embed", "embed.weight", "head", nn.Linear])
+@pytest.mark.parametrize(
+    "operator",
+    [
+        prox.Sparsity(0.5, 10, within=4),
+        prox.NMSparsity(dim="inputs"),
+        prox.NMSparsity(dim="inputs") + prox.SquaredL2(0.1),
+    ],
+)
+def test_two_of_four_follows_a_tied_head(operator, key):
+    model = tied_language_model()
+    projected(model, operator) if key is None else projected(model, layers={key: operator})
+    assert (model.head.weight.view(12, 2, 4).count_nonzero(2) == 2).all()
+
+
+def test_a_tied_embedding_keeps_the_group_that_checkpoints_expect():
+    model = tied_language_model()
+    groups = summary(model, param_groups(model, prox.NMSparsity(dim="inputs")))
+    assert [names for _, names in groups[:2]] == [["mix.weight"], ["embed.weight"]]
+
+
+@pytest.mark.filterwarnings("ignore:Sparsity will also remove")
+@pytest.mark.parametrize(("dim", "user"), [("inputs", "head"), ("neurons", "embed")])
+@pytest.mark.parametrize(
+    "build", [lambda dim: prox.Sparsity(0.5, 10, dim=dim), lambda dim: prox.GroupLasso(1.0, dim)]
+)
+def test_whole_slices_of_a_tied_table_are_features_unless_chosen(build, dim, user):
+    def zeros(model):
+        weight = model.head.weight
+        return bool((weight == 0).all(1).any()), bool((weight == 0).all(0).any())
+
+    models = tied_language_model(), tied_language_model()
+    for model in models:
+        model.head.weight.data[0] = model.head.weight.data[:, 0] = 1e-3
+    with pytest.warns(UserWarning, match=f"follows the axes of '{user}.weight'") as caught:
+        projected(models[0], build(dim))
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        projected(models[1], layers={"embed" if user == "head" else "head": build(dim)})
+    assert list(map(zeros, models)) == [(False, True), (True, False)]
+
+
+def test_tied_layers_that_both_multiply_are_named():
+    model = nn.Sequential(nn.Conv1d(4, 8, 1), nn.ConvTranspose1d(8, 4, 1))
+    model[1].weight = model[0].weight
+    with pytest.warns(UserWarning, match=r"axes of '0.weight', which is tied to \['1.weight'\]"):
+        projected(model, prox.NMSparsity(dim="inputs"))
+    assert (model[0].weight.count_nonzero(1) == 2).all()
+
+
 def through(function):
     module = type("Through", (nn.Module,), {"forward": lambda self, x: function(x)})()
     return lambda layer: parametrize.register_parametrization(layer, "weight", module)

@@ -33,13 +33,18 @@ def place(operator: prox.Operator | None, slot: Slot) -> Placement:
     """Decide how an operator reaches the weight in `slot`, or raise UnsuitedError."""
     parameters = list(slot.sources.values())
     terms = _terms(operator)
-    transposed = _is_transposed(terms, slot)
+    transposed = _is_transposed(named_terms(operator), slot)
     if operator is None or not slot.is_computed or _all_are(terms, prox.SquaredL2):
         return Placement(parameters, operator, transposed)
     if (norm_axis := computed.weight_norm_axis(slot.layer, slot.attribute)) is not None:
         return _under_weight_norm(operator, slot, norm_axis, transposed)
     _check_parametrisation(operator, slot)
     return Placement(parameters, operator, transposed)
+
+
+def named_terms(operator: prox.Operator | None) -> list[Any]:
+    """The operator's terms whose `dim` is a name, and so depends on the layer."""
+    return [term for term in _terms(operator) if getattr(term, "dim", None) in arguments.NAMED_DIMS]
 
 
 def _terms(operator: prox.Operator | None) -> list[Any]:
@@ -50,8 +55,7 @@ def _all_are(terms: list[Any], *kinds: type) -> bool:
     return all(type(term) in kinds for term in terms)
 
 
-def _is_transposed(terms: list[Any], slot: Slot) -> bool:
-    named = [term for term in terms if getattr(term, "dim", None) in arguments.NAMED_DIMS]
+def _is_transposed(named: list[Any], slot: Slot) -> bool:
     shape = max((p.shape[slot.stacked :] for p in slot.sources.values()), key=torch.Size.numel)
     if named and axes.is_stack(slot.layer, len(shape)):
         raise UnsuitedError("it holds several matrices, so give dim as a number")
