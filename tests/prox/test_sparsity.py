@@ -171,6 +171,14 @@ def test_uniform_gives_each_tensor_the_share(options):
     assert [layer.fraction for layer in tdp.report.sparsity(model).layers] == [0.75] * 3
 
 
+def test_heads_within_groups_are_the_weakest_of_each_group():
+    weight = torch.randn(5, 3, 4, 2) * torch.tensor([1e-3, 1, 10])[:, None, None]
+    norms = weight.square().sum((0, 3))
+    kept = norms == norms.amax(1, keepdim=True)
+    pruned = Sparsity(0.75, 1, size=2, within=4)(weight.flatten(1), 1.0)
+    assert torch.equal(pruned, (weight * kept[..., None]).flatten(1))
+
+
 def test_uniform_shows_only_where_it_is_used():
     usual, uniform = Sparsity(0.5, 10), Sparsity(0.5, 10, uniform=True)
     assert repr(usual) == "Sparsity(fraction=0.5, steps=10, dim=None, size=1, within=None)"
@@ -224,6 +232,7 @@ def test_ranks_follow_the_simulator():
         (lambda: Sparsity(0.6, 10, within=4), "whole number"),
         (lambda: Sparsity(0.5, 10) + L1(0.1), "weight_decay"),
         (lambda: Run(dprox, Sparsity(0.5, 10, dim=1, size=3)), "multiple of 3"),
+        (lambda: Run(dprox, Sparsity(0.5, 10, size=4, within=4)), "multiple of 16"),
         (lambda: Run(dprox, Sparsity(0.9, 10, dim=1, size=4)), "empty a layer"),
         (lambda: Run(dprox, Sparsity(0.75, 10, dim=1, size=4, uniform=True)), "up to 0.5"),
     ],

@@ -55,11 +55,18 @@ def runs(
     return [mask.view(score.shape).movedim(-1, axis) for mask, score, axis in parts]
 
 
-def slices(tensors: Sequence[Tensor], axes: Sequence[int], size: int, share: float) -> list[Tensor]:
+def slices(
+    tensors: Sequence[Tensor],
+    axes: Sequence[int],
+    size: int,
+    share: float,
+    pattern: tuple[int, int] | None = None,
+) -> list[Tensor]:
     """Prune whole slices along the axis, `size` at a time, to the nearest share of entries.
 
     Layers differ in scale, and before a normalisation layer scale means nothing. So a slice's
-    energy is measured against that of the stronger ones in its own tensor.
+    energy is measured against that of the stronger ones in its own tensor. A `pattern` (n, m)
+    spares the n strongest in each run of m.
     """
     scores, costs = [], []
     for tensor, axis in zip(tensors, axes, strict=True):
@@ -68,7 +75,12 @@ def slices(tensors: Sequence[Tensor], axes: Sequence[int], size: int, share: flo
         ordered, order = energy.sort(dim=1, descending=True, stable=True)
         relative = (count * ordered / ordered.cumsum(1)).nan_to_num_(0)
         relative[:, 0] = math.inf
-        scores.append(relative.scatter(1, order, relative).float())
+        score = relative.scatter(1, order, relative).float()
+        if pattern is not None:
+            kept, length = pattern
+            by_run = score.view(len(score), -1, length)
+            by_run.scatter_(2, by_run.topk(kept, sorted=False).indices, math.inf)
+        scores.append(score)
         costs.append(torch.full((count,), tensor[0].numel() // count, device=tensor.device))
     ordered, order = torch.cat(scores, 1).sort(dim=1, stable=True)
     cost = torch.cat(costs)

@@ -39,7 +39,8 @@ class Sparsity(BuiltIn, Pruner):
             met to the nearest slice.
         size: Prune this many consecutive slices at a time, such as the width of an attention head.
         within: Prune single entries instead, and meet the share within each run of this many along
-            `dim`, which is then "inputs" by default.
+            `dim`, which is then "inputs" by default. With `size`, a run is this many heads, as in a
+            group that shares keys and values, and whole heads are pruned.
         uniform: Meet the share in each tensor by itself, so that equal blocks end equally wide.
     """
 
@@ -63,8 +64,8 @@ class Sparsity(BuiltIn, Pruner):
             arguments.dim("inputs" if dim is None else dim) if within or dim is not None else None
         )
         self.uniform = bool(uniform)
-        if self.size > 1 and (self.dim is None or self.within):
-            raise ValueError('size joins whole slices: pass a dim such as "inputs", and no within.')
+        if self.size > 1 and self.dim is None:
+            raise ValueError('size joins whole slices: pass a dim such as "inputs".')
         if self.within and abs((zeros := self.fraction * self.within) - round(zeros)) > 1e-9:
             raise ValueError(
                 f"{self.fraction:g} of {self.within} entries is not a whole number. For 2:4, pass "
@@ -86,7 +87,7 @@ class Sparsity(BuiltIn, Pruner):
     def validate(self, shape: Sequence[int], *, transposed: bool = False) -> None:
         if self.dim is not None:
             length = arguments.size_along(self._axis(transposed), shape, self)
-            if length % (run := self.within or self.size):
+            if length % (run := (self.within or 1) * self.size):
                 raise ValueError(
                     f"{self!r} needs a multiple of {run} along dim={self.dim!r}, but a tensor of "
                     f"shape {tuple(shape)} has {length}. Choose another dim or leave it out."
@@ -130,17 +131,20 @@ class Sparsity(BuiltIn, Pruner):
             [t.shape for t in tensors],
         )
         axes = [1 + self._axis(f) % (t.ndim - 1) for t, f in zip(tensors, transposed, strict=True)]
-        if self.within:
-            kept = self.within - round(self.fraction * self.within)
-            masks = selection.runs(tensors, axes, self.within, kept, share, exact=exact)
-        else:
+        if self.within is None:
             masks = selection.slices(tensors, axes, self.size, share)
+        else:
+            kept = self.within - round(self.fraction * self.within)
+            if self.whole_slices:
+                masks = selection.slices(tensors, axes, self.size, share, (kept, self.within))
+            else:
+                masks = selection.runs(tensors, axes, self.within, kept, share, exact=exact)
         return [mask.reshape(shape) for mask, shape in zip(masks, shapes, strict=True)]
 
     @property
     def whole_slices(self) -> bool:
         """Whether whole slices along `dim` are pruned, and not single entries."""
-        return self.dim is not None and not self.within
+        return self.dim is not None and (self.within is None or self.size > 1)
 
     def _arguments(self) -> dict[str, Any] | None:
         given = super()._arguments()
