@@ -17,7 +17,10 @@ _SEPARATE = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
 class NarrowAttention(nn.MultiheadAttention):
-    """`nn.MultiheadAttention` in which `num_heads * head_dim` is less than `embed_dim`."""
+    """`nn.MultiheadAttention` in which `num_heads * head_dim` is less than `embed_dim`.
+
+    Its methods keep to the part of Python that `torch.jit.script` compiles.
+    """
 
     def forward(
         self,
@@ -30,60 +33,91 @@ class NarrowAttention(nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        if query.is_nested:
-            return self._nested(query), None
-        batched, inputs = query.dim() == 3, [query, key, value]
-        if not batched or not self.batch_first:
-            inputs = [x.transpose(0, 1) if batched else x[None] for x in inputs]
-        q, k, v = (
-            F.linear(x, weight, bias).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
-            for x, weight, bias in zip(inputs, _weights(self), _biases(self), strict=True)
-        )
+        if query.is_nested:  # `nn.TransformerEncoder` packs padded batches so, for self-attention.
+            x = query.to_padded_tensor(0.0)
+            lengths = torch.tensor([sequence.size(0) for sequence in query.unbind()])
+            present = (torch.arange(x.size(1)) < lengths[:, None]).to(x.device)
+            output, _ = self._attend(x, x, x, ~present, None, False, False)
+            return torch._nested_tensor_from_mask(output, present, mask_check=False), None
         if is_causal and attn_mask is None:
             raise RuntimeError("is_causal is only a hint about attn_mask. Pass that mask too.")
-        is_causal = is_causal and key_padding_mask is None and not need_weights
-        mask = None if is_causal else self._mask(attn_mask, key_padding_mask, q)
-        dropout, weights = self.dropout if self.training else 0.0, None
-        if need_weights:
-            scores = q @ k.mT / math.sqrt(self.head_dim)
-            weights = F.dropout((scores if mask is None else scores + mask).softmax(-1), dropout)
-            mixed = weights @ v
-            weights = weights.mean(1) if average_attn_weights else weights
-        else:
-            mixed = F.scaled_dot_product_attention(q, k, v, mask, dropout, is_causal)
-        output = F.linear(
-            mixed.transpose(1, 2).flatten(2), self.out_proj.weight, self.out_proj.bias
-        )
+
+        batched = query.dim() == 3
         if not batched:
-            return output[0], None if weights is None else weights[0]
+            query, key, value = query[None], key[None], value[None]
+        elif not self.batch_first:
+            query, key, value = query.transpose(0, 1), key.transpose(0, 1), value.transpose(0, 1)
+        output, weights = self._attend(
+            query, key, value, key_padding_mask, attn_mask, need_weights, is_causal
+        )
+        if weights is not None:
+            weights = weights.mean(1) if average_attn_weights else weights
+            weights = weights if batched else weights[0]
+        if not batched:
+            return output[0], weights
         return output if self.batch_first else output.transpose(0, 1), weights
 
-    def _nested(self, sequences: Tensor) -> Tensor:
-        """`nn.TransformerEncoder` packs padded batches so, for self-attention without gradients."""
-        lengths = [len(sequence) for sequence in sequences.unbind()]
-        x = sequences.to_padded_tensor(0.0)
-        padding = torch.arange(x.shape[1]) >= torch.tensor(lengths)[:, None]
-        output, _ = self.forward(x, x, x, padding.to(x.device), need_weights=False)
-        return torch.nested.as_nested_tensor(
-            [row[:n] for row, n in zip(output, lengths, strict=True)]
-        )
+    def _attend(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        padding: Tensor | None,
+        pairs: Tensor | None,
+        need_weights: bool,
+        is_causal: bool,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Attention on batches that come first, and each head's weights if they are needed."""
+        q, k, v = self._project(query, 0), self._project(key, 1), self._project(value, 2)
+        is_causal = is_causal and padding is None and not need_weights
+        mask = None if is_causal else self._mask(pairs, padding, q)
+        dropout = self.dropout if self.training else 0.0
+        weights: Tensor | None = None
+        if need_weights:
+            scores = q @ k.transpose(2, 3) / math.sqrt(self.head_dim)
+            if mask is not None:
+                scores = scores + mask
+            weights = F.dropout(scores.softmax(-1), dropout, self.training)
+            mixed = weights @ v
+        else:
+            mixed = F.scaled_dot_product_attention(q, k, v, mask, dropout, is_causal)
+        joined = mixed.transpose(1, 2).flatten(2)
+        return F.linear(joined, self.out_proj.weight, self.out_proj.bias), weights
+
+    def _project(self, x: Tensor, part: int) -> Tensor:
+        """The queries (0), keys (1) or values (2), of shape (batch, heads, length, head_dim)."""
+        if self.in_proj_weight is not None:
+            weight = self.in_proj_weight.chunk(3)[part]
+        else:
+            weight = [self.q_proj_weight, self.k_proj_weight, self.v_proj_weight][part]
+        bias = None if self.in_proj_bias is None else self.in_proj_bias.chunk(3)[part]
+        heads = F.linear(x, weight, bias).unflatten(2, (self.num_heads, self.head_dim))
+        return heads.transpose(1, 2)
 
     def _mask(self, pairs: Tensor | None, padding: Tensor | None, q: Tensor) -> Tensor | None:
         """The sum of both masks, to add to scores of shape (batch, heads, queries, keys)."""
-        masks = [] if padding is None else [padding.view(len(q), 1, 1, -1)]
-        if pairs is not None and pairs.dim() == 3:
-            if len(pairs) != len(q) * self.num_heads:
-                raise ValueError(
-                    f"attn_mask has {len(pairs)} matrices for a batch of {len(q)}, but shrinking "
-                    f"left {self.num_heads} heads. Pass one matrix, or one for each of those."
-                )
-            pairs = pairs.unflatten(0, (len(q), -1))
-        masks += [] if pairs is None else [pairs]
-        added = [
-            m if m.is_floating_point() else q.new_zeros(m.shape).masked_fill(m, -math.inf)
-            for m in masks
-        ]
-        return sum(added[1:], added[0]).to(q.dtype) if added else None
+        batch = q.size(0)
+        mask: Tensor | None = None
+        if pairs is not None:
+            mask = _additive(pairs, q)
+            if pairs.dim() == 3:
+                if pairs.size(0) != batch * self.num_heads:
+                    raise ValueError(
+                        f"attn_mask has {pairs.size(0)} matrices for a batch of {batch}, but "
+                        f"shrinking left {self.num_heads} heads. Pass one matrix, or one for each "
+                        "of those."
+                    )
+                mask = mask.unflatten(0, (batch, self.num_heads))
+        if padding is not None:
+            by_key = _additive(padding, q).reshape(batch, 1, 1, -1)
+            mask = by_key if mask is None else mask + by_key
+        return mask
+
+
+def _additive(mask: Tensor, like: Tensor) -> Tensor:
+    if mask.is_floating_point():
+        return mask.to(like.dtype)
+    return torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, -math.inf)
 
 
 def narrow(attention: nn.MultiheadAttention) -> None:
