@@ -138,6 +138,89 @@ def test_a_mask_that_the_example_leaves_open(mask):
     assert shrunk(model, (normal(2, 4), mask), (normal(2, 4), other))[0].a.out_features == 3
 
 
+def pad_odd(h, value=0.0):
+    return F.pad(h, (0, 1), value=value) if h.shape[-1] % 2 else h
+
+
+class SameConv(nn.Conv1d):
+    def forward(self, x):
+        return super().forward(pad_odd(x))
+
+
+def hooked_conv(*sizes):
+    layer = nn.Conv1d(*sizes)
+    layer.register_forward_pre_hook(lambda module, args: pad_odd(*args))
+    return layer
+
+
+def join_zeros(h):
+    return torch.cat([h, h.new_zeros(h.shape[0], h.shape[1], h.shape[2] % 2)], 2)
+
+
+@pytest.mark.parametrize(
+    ("between", "reader", "width", "doubt"),
+    [
+        (lambda h: h, nn.Conv1d, 2, None),
+        (lambda h: h.view(h.size(0), -1, h.size(2)), nn.Conv1d, 2, None),
+        (lambda h: h, SameConv, 3, "a forward of its own"),
+        (lambda h: h, hooked_conv, 3, "hooks"),
+        (pad_odd, nn.Conv1d, 3, "branches on its input"),
+        (lambda h: pad_odd(F.max_pool1d(h, 2)), nn.Conv1d, 3, "branches on its input"),
+        (lambda h: F.pad(h, (0, 1)) if h.shape[-1] > 20 else h, nn.Conv1d, 3, "branches"),
+        (lambda h: pad_odd(h, 2.0), nn.Conv1d, 5, None),  # No constant is another's multiple.
+        (lambda h: pad_odd(h).cos(), nn.Conv1d, 5, None),
+        (lambda h: F.pad(h, (0, h.shape[-1] % 2)), nn.Conv1d, 3, "pad in Block.forward"),
+        (join_zeros, nn.Conv1d, 3, "combines them with a size"),
+        (lambda h: h / h.shape[-1], nn.Conv1d, 3, "combines them with a size"),
+        (lambda h: h + h.shape[-1], nn.Conv1d, 5, None),
+    ],
+)
+def test_sizes_unlike_the_example(between, reader, width, doubt):
+    layers = {"a": nn.Conv1d(2, 5, 1), "b": reader(5, 3, 2, 2)}
+    model = scrambled(Block(lambda m, x: m.b(between(m.a(x).sigmoid())), **layers))
+    zero(model.a.weight, rows=[0, 1, 2])
+    others = (normal(2, 2, length) for length in (6, 7, 10, 21))
+    small, report = shrunk(model, normal(1, 2, 8), *others)
+    assert small.a.out_channels == width
+    assert [doubt in line for line in report.assumed] == [True] * (doubt is not None)
+
+
+class Masked(nn.Module):
+    def __init__(self, fill):
+        super().__init__()
+        self.a, self.b, self.fill = nn.Linear(4, 5), nn.Linear(5, 4), fill
+
+    def forward(self, x, mask=None, gate=None):
+        h = self.a(x).sigmoid()
+        if mask is not None and self.fill is not None:
+            h = h.masked_fill(mask, self.fill)
+        return x + self.b(h) if gate is None else x + gate * self.b(h)
+
+
+@pytest.mark.parametrize(
+    ("fill", "given", "width"), [(0.0, False, 3), (0.0, True, 3), (2.0, True, 5), (None, False, 2)]
+)
+def test_masks_unlike_the_example(fill, given, width):
+    model = scrambled(Masked(fill))
+    zero(model.a.weight, rows=[0, 1, 2])
+    example = (normal(2, 4), torch.zeros(2, 1).bool() if given else None)
+    small, report = shrunk(model, example, (normal(3, 4), torch.tensor([[True], [False], [True]])))
+    assert (small.a.out_features, len(report.assumed)) == (width, width == 3)
+
+
+def test_assumptions_are_told():
+    model = scrambled(Masked(2.0))
+    zero(model.a.weight, rows=[0, 1, 2])
+    with pytest.warns(UserWarning, match="(?s)shrink assumed.*b: .*other optional arguments"):
+        tdp.shrink(model, normal(2, 4))
+    chain = nn.Sequential(model.a, nn.Sigmoid(), model.b)
+    model.b.register_forward_pre_hook(lambda module, args: None)
+    assert "assumed:\n  2: hooks" in str(tdp.shrink(chain, report=True)[1])
+    layer = with_dead_heads(scrambled(encoder())).layers[0]
+    (line,) = tdp.shrink(layer, normal(1, 2, 8), report=True)[1].assumed
+    assert line.startswith("self_attn: every query attends")
+
+
 @pytest.mark.parametrize("kind", ["gcn", "sage", "sage-max", "gin"])
 def test_graph_networks(kind):
     from torch_geometric import nn as gnn

@@ -14,12 +14,17 @@ class ShrinkReport:
         after: That number in the shrunk model.
         resized: The old and the new shape of each parameter that changed, by name.
         left: For each layer that still has dead units, how many and why, by name.
+        assumed: What must hold of inputs unlike the example, one line for each layer concerned.
+        config_problem: Why a Hugging Face model's config cannot hold its new sizes, so that
+            `from_pretrained` will not open it. Otherwise None.
     """
 
     before: int
     after: int
     resized: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
     left: dict[str, str]
+    assumed: tuple[str, ...] = ()
+    config_problem: str | None = None
 
     def __repr__(self) -> str:
         lines = [f"{self.before:,} parameters -> {self.after:,}"]
@@ -28,4 +33,8 @@ class ShrinkReport:
                 lines.append(f"  {name}: " + " -> ".join("x".join(map(str, s)) for s in shapes))
         if self.left:
             lines += ["left:", *(f"  {name}: {reason}" for name, reason in self.left.items())]
+        if self.assumed:
+            lines += ["assumed:", *(f"  {line}" for line in self.assumed)]
+        if self.config_problem is not None:
+            lines.append(f"from_pretrained will not open it: {self.config_problem}")
         return "\n".join(lines)

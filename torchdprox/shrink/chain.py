@@ -9,7 +9,7 @@ from torch import Tensor, fx, nn
 
 from torchdprox.shrink.coupling import LAST_ONE, at_the_ends
 from torchdprox.shrink.junction import Junction
-from torchdprox.shrink.layers import Axis, Role, axes_of, is_layer
+from torchdprox.shrink.layers import Axis, Role, axes_of, has_hooks, is_layer
 from torchdprox.shrink.operations import Kind, classify, describe, is_shape_query, module_of
 
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
@@ -40,6 +40,15 @@ class Chain:
     def refusal(self) -> ValueError | None:
         """The error for the first dead units that an operation keeps from being removed."""
         return next(filter(None, (junction.refusal() for junction in self._junctions)), None)
+
+    def assumed(self) -> dict[nn.Module, str]:
+        """The layers that lost constant inputs on a way with hooks, which a trace does not show."""
+        found = {}
+        for junction in self._junctions:
+            modules = (module_of(self._model, node) for node in junction.nodes)
+            if junction.folded and any(m is not None and has_hooks(m) for m in modules):
+                found[junction.reader] = "hooks treat its constant units alike for all inputs"
+        return found
 
     def reasons(self) -> dict[Axis, str]:
         """Why dead units stay, for each axis of the chain's own links."""

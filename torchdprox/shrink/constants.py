@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdprox.shrink import layers, probes
-from torchdprox.shrink.coupling import Coupling, Member
+from torchdprox.shrink import layers, paths, probes
+from torchdprox.shrink.coupling import ATTENDS, ONLY_SCALED, Coupling, Member
 from torchdprox.shrink.example import Example, precision
 from torchdprox.shrink.layers import Axis, Role
 
@@ -23,10 +23,14 @@ class Constants:
 
     A unit is constant if noise in every live row leaves it as it is. Its value may still vary by
     position, as at a padded border. Such units merge into one of them, if they are its multiples.
+
+    Attributes:
+        assumption: After `fold`, what the result takes for granted about other inputs, if anything.
     """
 
     def __init__(self, model: nn.Module, example: Example, coupling: Coupling) -> None:
         self._model, self._example, self._coupling = model, example, coupling
+        self.assumption: str | None = None
         self._tolerance = precision(model) ** 0.7
         self._producers = [member.axis for member in coupling.having(Role.NEURONS)]
         suspects = coupling.maybe_constant()
@@ -40,12 +44,20 @@ class Constants:
         samples = self._constant_columns()
         if samples is None:
             return False
-        for seed in range(0 if self._coupling.keeps_constants else _OTHER_INPUTS):
-            more = self._observe(self._other_inputs(seed))
-            samples = {member: torch.cat([samples[member], more[member]]) for member in samples}
+        runs, doubt = [samples], None
+        if self._coupling.keeps_constants:
+            if any(values.any() for values in samples.values()):
+                self.assumption = ATTENDS
+        else:
+            runs += [self._observe(self._other_inputs(seed)) for seed in range(_OTHER_INPUTS)]
+            doubt = paths.doubt(self._model, self._example, self._coupling)
+        if doubt is not None:
+            runs += self._observe_relatives()
+            self.assumption = f"{ONLY_SCALED}, although {doubt}"
         kept = torch.zeros(self._coupling.count, dtype=torch.bool, device="cpu")
-        for member, values in samples.items():
-            self._rewrite(member, values, kept)
+        for member in samples:
+            values = torch.cat([run[member] for run in runs])
+            self._rewrite(member, values, kept, into_bias=doubt is None)
         return True
 
     def _constant_columns(self) -> dict[Member, Tensor] | None:
@@ -63,7 +75,7 @@ class Constants:
                 self._columns[member], samples[member] = columns[stays], samples[member][:, stays]
         return samples
 
-    def _observe(self, conditions: Any) -> dict[Member, Tensor]:
+    def _observe(self, conditions: Any, example: Example | None = None) -> dict[Member, Tensor]:
         """What the readers get in their columns, with a row for each sample and position."""
         with contextlib.ExitStack() as stack:
             found = {
@@ -73,11 +85,19 @@ class Constants:
                 for member in self._columns
             }
             with conditions:
-                self._example.outputs(self._model)
+                (example or self._example).outputs(self._model)
         return {
             member: torch.cat([x.unsqueeze(0).flatten(0, -2) for x in calls]).cpu().double()
             for member, calls in found.items()
         }
+
+    def _observe_relatives(self) -> list[dict[Member, Tensor]]:
+        """Observe other sizes and masks, as far as the model takes them."""
+        runs = []
+        for relative in self._example.relatives():
+            with contextlib.suppress(Exception):
+                runs.append(self._observe(contextlib.nullcontext(), relative))
+        return [run for run in runs if not any(values.isnan().any() for values in run.values())]
 
     def _pick(self, member: Member, given: Tensor, output: Tensor) -> Tensor:
         columns = self._columns[member].to(given.device)
@@ -110,7 +130,7 @@ class Constants:
             with mode:
                 yield
 
-    def _rewrite(self, member: Member, values: Tensor, kept: Tensor) -> None:
+    def _rewrite(self, member: Member, values: Tensor, kept: Tensor, *, into_bias: bool) -> None:
         """Move a reader's constant columns into its bias, or into columns of `kept` units."""
         layer, columns = member.axis.module, self._columns[member]
         weight = layer.weight.detach().clone()
@@ -130,7 +150,7 @@ class Constants:
             return
         remaining = values.any(0)
         by_input[columns[~remaining]] = 0
-        if layers.turns_constants_into_bias(layer):
+        if into_bias and layers.turns_constants_into_bias(layer):
             taken, effect = take(torch.ones_like(values[:, 0]), remaining)
             layers.add_to_bias(layer, effect.unsqueeze(-1).flatten(1).sum(1).to(weight))
             remaining &= ~taken

@@ -12,6 +12,9 @@ from torchdprox.shrink.layers import Axis, Role
 LAST_ONE = "a layer keeps at least one unit, and one constant unit where a bias cannot replace it"
 INPUTS = "they come from the model's inputs, or from an operation that cannot be resized"
 OUTPUTS = "they are among the model's outputs"
+# What the removal of constant units may have to assume.
+ATTENDS = "every query attends to some key, with weights that add up to one"
+ONLY_SCALED = "other inputs at most scale its constant units, or pad or mask them with zeros"
 
 
 def at_the_ends(axis: Axis) -> str:

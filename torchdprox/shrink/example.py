@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchdprox.replicas.attributes import Snapshot
 from torchdprox.shrink.layers import is_layer
 
 _HALVES = (torch.float16, torch.bfloat16)
+_EXTRA_LENGTHS = (1, 2, 4)  # Enough to change a size's parity after up to two strides of 2.
 
 
 class Example:
@@ -38,6 +40,18 @@ class Example:
             snapshot.restore()
         numbers = (x for x in nested.leaves(result) if isinstance(x, (int, float, np.ndarray)))
         return tensors_in(result) or [torch.as_tensor(x) for x in numbers]
+
+    def relatives(self) -> Iterator[Example]:
+        """Calls like this one, with a longer axis or another mask. The model may refuse any."""
+        tensors = tensors_in((self._positional, self._keywords))
+        if any(tensor.device.type != "cpu" for tensor in tensors):
+            return  # There, an index out of range is not an error that one can recover from.
+        lengths = {pair for tensor in tensors for pair in enumerate(tensor.shape) if pair[1]}
+        for axis, length in sorted(lengths):
+            for extra in _EXTRA_LENGTHS:
+                yield self._changed(functools.partial(_lengthen, axis, length, extra))
+        if any(map(_is_mask, tensors)):
+            yield self._changed(_flip_last_of_mask)
 
     @contextlib.contextmanager
     def scaled(self, factor: float) -> Iterator[None]:
@@ -67,6 +81,15 @@ class Example:
                 for name, tensor in _own_tensors(module):
                     is_new = name == "bias" and name not in dtypes and is_layer(module)
                     tensor.data = tensor.to(dtypes.get("weight" if is_new else name, tensor.dtype))
+
+    def _changed(self, change: Callable[[Tensor], Tensor]) -> Example:
+        other = copy.copy(self)
+        changed = nested.map_leaves(
+            lambda leaf: change(leaf) if isinstance(leaf, Tensor) else leaf,
+            (self._positional, self._keywords),
+        )
+        vars(other).update(_positional=changed[0], _keywords=changed[1])
+        return other
 
     def _copy(self, leaf: Any) -> Any:
         if not isinstance(leaf, Tensor):
@@ -105,6 +128,26 @@ def agree(actual: list[Tensor], expected: list[Tensor], eps: float) -> bool:
         if new.dtype != old.dtype or not torch.allclose(new, old, rtol=0, atol=allowed):
             return False
     return True
+
+
+def _lengthen(axis: int, length: int, extra: int, tensor: Tensor) -> Tensor:
+    """Repeat some slices of a tensor that has this length along the axis."""
+    if tensor.shape[axis : axis + 1] != (length,) or tensor.layout is not torch.strided:
+        return tensor
+    return tensor.index_select(axis, torch.arange(length + extra, device="cpu") % length)
+
+
+def _is_mask(tensor: Tensor) -> bool:
+    has_entries = tensor.layout is torch.strided and tensor.dim() > 0 and tensor.numel() > 0
+    return has_entries and bool(((tensor == 0) | (tensor == 1)).all())
+
+
+def _flip_last_of_mask(tensor: Tensor) -> Tensor:
+    if not _is_mask(tensor):
+        return tensor
+    flipped = tensor.detach().flatten().clone()
+    flipped[-1] = flipped[-1] == 0
+    return flipped.view(tensor.shape)
 
 
 def _is_graph(leaf: Any) -> bool:

@@ -32,6 +32,7 @@ class Junction:
         self.spread = self.width // len(self.producer.weight)  # The reader's inputs per unit.
         self.flattened_at = len(self.steps)
         self.obstacle = self._find_obstacle()
+        self.folded = False  # Whether the reader was rewritten to do without a constant unit.
 
     def prune(self) -> bool:
         """Remove the constant and the unread units. Return whether anything changed."""
@@ -147,6 +148,7 @@ class Junction:
             values = value[columns]
             scale = values.view(*values.shape, *[1] * (weight.dim() - 2))
             effect = (weight[:, columns] * scale).sum(1)
+            self.folded |= bool(weight[:, columns].any())
             weight[:, columns] = 0
             if not effect.any():
                 continue

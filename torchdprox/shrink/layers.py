@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchdprox.weights import axes
 
-_CONVOLUTIONS = (*axes.CONVOLUTIONS, *axes.TRANSPOSED_CONVOLUTIONS)
+CONVOLUTIONS = (*axes.CONVOLUTIONS, *axes.TRANSPOSED_CONVOLUTIONS)
 _PER_CHANNEL = ("weight", "bias", "running_mean", "running_var")
 _OUTPUT_SIZES = ("out_features", "out_channels", "nf", "embedding_dim")
 _INPUT_SIZES = ("in_features", "in_channels", "nx")
@@ -50,7 +50,7 @@ class Axis(NamedTuple):
     @property
     def activation_dim(self) -> int:
         """Where the units lie in the tensors that enter or leave the module."""
-        if isinstance(self.module, _CONVOLUTIONS):
+        if isinstance(self.module, CONVOLUTIONS):
             return 1 - self.module.weight.dim()
         return 1 if self.role is Role.CHANNELS else -1
 
@@ -81,7 +81,7 @@ class Axis(NamedTuple):
 
 def is_layer(module: nn.Module) -> bool:
     """Whether the module computes its outputs from all of its inputs, by one weight."""
-    return is_dense(module) or isinstance(module, (*_CONVOLUTIONS, nn.Embedding))
+    return is_dense(module) or isinstance(module, (*CONVOLUTIONS, nn.Embedding))
 
 
 def is_dense(module: nn.Module) -> bool:
@@ -91,9 +91,23 @@ def is_dense(module: nn.Module) -> bool:
 
 def is_per_channel(module: Any) -> bool:
     """Whether the module has tensors with one slice for each channel, and never mixes channels."""
-    if isinstance(module, _CONVOLUTIONS):
+    if isinstance(module, CONVOLUTIONS):
         return 1 < module.groups == module.in_channels == module.out_channels
     return isinstance(module, (nn.modules.batchnorm._NormBase, nn.PReLU))
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_pre_hooks or module._forward_hooks)
+
+
+def is_plain(layer: Any) -> bool:
+    """Whether the layer's input reaches its weight as it is. A subclass may pad it first."""
+    if layer._forward_pre_hooks or "forward" in vars(layer):
+        return False
+    methods = (getattr(type(layer), name, None) for name in ("forward", "_conv_forward"))
+    homes = [method.__module__ for method in methods if method is not None]
+    is_inherited = all(home.startswith(("torch.nn.", "torch_geometric.")) for home in homes)
+    return is_inherited or axes.is_conv1d(layer)
 
 
 def axes_of(module: nn.Module) -> list[Axis]:
@@ -107,7 +121,7 @@ def axes_of(module: nn.Module) -> list[Axis]:
 
 def turns_constants_into_bias(layer: Any) -> bool:
     """Whether a constant input adds the same to the layer's output at every position."""
-    if isinstance(layer, axes.TRANSPOSED_CONVOLUTIONS):
+    if isinstance(layer, axes.TRANSPOSED_CONVOLUTIONS) or not is_plain(layer):
         return False
     if is_dense(layer) or layer.padding_mode != "zeros" or layer.padding == "valid":
         return True

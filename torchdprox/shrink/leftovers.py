@@ -34,7 +34,13 @@ def dead_units(model: nn.Module) -> dict[Axis, tuple[str, str]]:
     return found
 
 
-def summarise(before: Shapes, small: nn.Module, reason: Callable[[Axis], str]) -> ShrinkReport:
+def summarise(
+    before: Shapes,
+    small: nn.Module,
+    reason: Callable[[Axis], str],
+    assumed: dict[nn.Module, str],
+    config_problem: str | None,
+) -> ShrinkReport:
     after = shapes(small)
     left: dict[str, list[str]] = {}
     for axis, (name, words) in dead_units(small).items():
@@ -44,4 +50,6 @@ def summarise(before: Shapes, small: nn.Module, reason: Callable[[Axis], str]) -
         after=sum(map(math.prod, after.values())),
         resized={n: (before[n], after[n]) for n in before if after.get(n, before[n]) != before[n]},
         left={name: "; ".join(parts) for name, parts in left.items()},
+        assumed=tuple(f"{name}: {assumed[m]}" for name, m in small.named_modules() if m in assumed),
+        config_problem=config_problem,
     )

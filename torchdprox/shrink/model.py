@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import torch
 from torch import Tensor, nn
 
 from torchdprox.replicas import Replicas
 from torchdprox.report import ShrinkReport
-from torchdprox.shrink import leftovers
+from torchdprox.shrink import configs, leftovers
 from torchdprox.shrink.chain import Chain
 from torchdprox.shrink.coupling import INPUTS, LAST_ONE, OUTPUTS
 from torchdprox.shrink.example import Example, agree, precision
@@ -26,6 +26,12 @@ _MOST_WARNED = 5
 
 class _MissingExtraError(ImportError, ValueError):
     """Without the extra, such a model is one that `shrink` refuses."""
+
+
+class _Outcome(NamedTuple):
+    small: nn.Module
+    reason: Callable[[Axis], str]  # Why an axis still has dead units.
+    assumed: dict[nn.Module, str]
 
 
 @overload
@@ -48,7 +54,11 @@ def shrink(model: nn.Module, example: Any = None, *, report: bool = False) -> An
 
     A chain of `Linear` and `Conv` layers that `torch.fx` can trace needs nothing more. Any other
     model, such as a residual network, a transformer or a GNN, needs `example` and the `shrink`
-    extra. Its dead units that cannot go are left in place, with a warning or in the report.
+    extra. Its dead units that cannot go are left in place, with a warning or in the report. So
+    is anything that had to be assumed of inputs unlike the example.
+
+    A Hugging Face model whose blocks end equally wide, as under `Sparsity(..., uniform=True)`, gets
+    a config with the new sizes. Plain `from_pretrained` then opens what `save_pretrained` writes.
 
     Examples:
         >>> model = nn.Sequential(nn.Linear(8, 4), nn.ReLU(), nn.Linear(4, 2))
@@ -60,7 +70,7 @@ def shrink(model: nn.Module, example: Any = None, *, report: bool = False) -> An
         model: A plain module, after `optimizer.eval()` or `finalize()`. It is left as it is.
         example: A small batch on which to trace the model and to check its outputs: one input, a
             tuple of positional ones, or a dict of keywords. It should reach every layer.
-        report: Whether to return a `report.ShrinkReport` too, in place of the warning.
+        report: Whether to return a `report.ShrinkReport` too, in place of the warnings.
 
     Returns:
         A module in eval mode, which `save_shrunk` can store. It has the model's own class, unless a
@@ -76,12 +86,15 @@ def shrink(model: nn.Module, example: Any = None, *, report: bool = False) -> An
         before = leftovers.shapes(small)
         call = None if example is None else Example(example)
         expected = None if call is None else _reference(model, call)
-        small, reason = _shrink(model, small, call)
+        small, reason, assumed = _shrink(model, small, call)
         if call is not None and expected is not None:
             _verify(small, call, expected)
+        config_problem = configs.update(small, before)
+        summary = leftovers.summarise(before, small, reason, assumed, config_problem)
         if report:
-            return small, leftovers.summarise(before, small, reason)
-        _warn(small, reason)
+            return small, summary
+        _warn_of_dead_units(small, reason)
+        _warn_of_limits(summary)
     return small
 
 
@@ -102,35 +115,34 @@ def uncompiled(model: nn.Module) -> nn.Module:
     return dict(model.named_children()).get("_orig_mod", model)
 
 
-def _shrink(
-    model: nn.Module, small: nn.Module, example: Example | None
-) -> tuple[nn.Module, Callable[[Axis], str]]:
-    """Shrink the copy, as a chain as far as it is one. Also return why an axis has dead units."""
+def _shrink(model: nn.Module, small: nn.Module, example: Example | None) -> _Outcome:
+    """Shrink the copy, as a chain as far as it is one."""
     refusal: ValueError | None
     try:
         chain = Chain(small)
     except ValueError as error:
         small = plain_copy(model)  # Tracing may have left its proxies behind.
-        refusal, reasons = error, {}
+        refusal, reasons, assumed = error, {}, {}
     else:
         chain.prune()
         small, refusal, reasons = chain.result(), chain.refusal(), chain.reasons()
+        assumed = chain.assumed()
         if refusal is None and reasons.keys() >= leftovers.dead_units(small).keys():
-            return small, reasons.__getitem__
+            return _Outcome(small, reasons.__getitem__, assumed)
     if example is None:
         if refusal is not None:
             raise ValueError(f"{refusal} Or pass an example: shrink(model, example).") from refusal
-        return small, lambda axis: reasons.get(axis, _NEEDS_EXAMPLE)
+        return _Outcome(small, lambda axis: reasons.get(axis, _NEEDS_EXAMPLE), assumed)
     try:
         from torchdprox.shrink.graph import Graph
     except ImportError as error:
         if refusal is not None:
             raise _MissingExtraError(f"{refusal} Shrinking {_NEEDS_EXTRA}") from error
-        return small, lambda axis: reasons.get(axis, _NEEDS_EXTRA)
+        return _Outcome(small, lambda axis: reasons.get(axis, _NEEDS_EXTRA), assumed)
     with example.widened(small):  # Half precision would hide small changes, and overflow.
         removal = Removal(small, example, Graph(small, example))
         removal.run()
-    return small, removal.reason
+    return _Outcome(small, removal.reason, assumed | removal.assumed)
 
 
 def _reference(model: nn.Module, example: Example) -> list[Tensor]:
@@ -159,7 +171,24 @@ def _verify(small: nn.Module, example: Example, expected: list[Tensor]) -> None:
         raise problem
 
 
-def _warn(small: nn.Module, reason: Callable[[Axis], str]) -> None:
+def _warn_of_limits(report: ShrinkReport) -> None:
+    if report.assumed:
+        warnings.warn(
+            "shrink assumed the following of inputs unlike the example. Compare both models on "
+            "such inputs; report=True lists all assumptions."
+            + "".join(f"\n  {line}" for line in report.assumed[:_MOST_WARNED]),
+            stacklevel=3,
+        )
+    if report.config_problem is not None:
+        warnings.warn(
+            f"from_pretrained will not open the shrunk model: {report.config_problem}. Save it "
+            "with save_shrunk, or train with Sparsity(..., uniform=True) to sizes that its config "
+            "can hold.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_dead_units(small: nn.Module, reason: Callable[[Axis], str]) -> None:
     """Name the layers whose dead units one might have expected to go."""
     lines = [
         f"\n  {name}: {words}, but {reason(axis)}"

@@ -69,6 +69,8 @@ def _keeps_constants(func: Any, args: Any, operands: list[Tensor]) -> bool:
         return True
     if any(tensor.dim() and not tensor.is_floating_point() for tensor in operands):
         return False  # It applies a mask, or follows edges.
+    if not all(tensor.numel() for tensor in operands):
+        return False  # At another size, there would be something to join.
     if name.startswith("avg_pool"):
         return not any(args[3] if args[3:] else ()) and not args[6:]  # Padding, and a divisor.
     if name == "convolution":

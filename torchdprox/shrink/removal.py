@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchdprox.shrink import attention, layers, probes
 from torchdprox.shrink.constants import Constants
-from torchdprox.shrink.coupling import LAST_ONE, Coupling, at_the_ends
+from torchdprox.shrink.coupling import ATTENDS, LAST_ONE, Coupling, at_the_ends
 from torchdprox.shrink.example import Example, agree, precision
 from torchdprox.shrink.layers import Axis, Role
 
@@ -25,9 +25,14 @@ class _KeptError(Exception):
 
 
 class Removal:
-    """Shrinks a model in place."""
+    """Shrinks a model in place.
+
+    Attributes:
+        assumed: For some layers that read constant units, what is assumed of other inputs.
+    """
 
     def __init__(self, model: nn.Module, example: Example, graph: Graph) -> None:
+        self.assumed: dict[nn.Module, str] = {}
         self._reasons: dict[Axis, str] = {}
         self._model, self._example, self._graph = model, example, graph
         self._eps = precision(model)
@@ -67,8 +72,11 @@ class Removal:
 
     def _remove_heads(self, module: nn.MultiheadAttention) -> None:
         def step() -> None:
+            bias = module.out_proj.bias
             if attention.remove_heads(module):
                 self._check([], [], "the model also uses their attention weights")
+                if module.out_proj.bias is not bias:
+                    self.assumed[module] = ATTENDS
 
         reason = attention.obstacle(module) or self._attempt(step)
         whole = "only whole heads can go, and one must stay"
@@ -101,7 +109,8 @@ class Removal:
         readers = [reader for reader in readers if reader not in resized]
         before = self._observe(readers)[len(self._expected) :]
         fold = fold and bool((coupling.maybe_constant() & ~coupling.unread()).any())
-        folded = fold and Constants(self._model, self._example, coupling).fold()
+        constants = Constants(self._model, self._example, coupling)
+        folded = fold and constants.fold()
         unread = coupling.unread()
         gone = coupling.removable(unread) if unread.any() else unread
         all_dead = bool(unread.any()) and torch.equal(unread, coupling.present())
@@ -118,6 +127,9 @@ class Removal:
         for axis, keep in cuts.items():
             axis.cut(keep)
         self._check(readers, before, "the outputs would change without them")
+        if constants.assumption is not None:
+            for member in coupling.having(Role.INPUTS):
+                self.assumed[member.axis.module] = constants.assumption
         for member in (m for guesses in self._graph.couplings for c in guesses for m in c.members):
             if member.axis in cuts:
                 member.follow(cuts[member.axis])

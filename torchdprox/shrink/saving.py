@@ -9,7 +9,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor, fx, nn
 
-from torchdprox.shrink import attention, blocks, layers
+from torchdprox.shrink import attention, blocks, configs, layers, leftovers
 from torchdprox.shrink.chain import Chain
 from torchdprox.shrink.model import plain_copy, uncompiled
 
@@ -55,7 +55,7 @@ def load_shrunk(model: nn.Module, file: File) -> nn.Module:
     saved = torch.load(file, map_location="cpu", weights_only=True)
     if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
         raise ValueError(f"{file} was not written by save_shrunk, or by a newer version of it.")
-    chain = None
+    before, chain = leftovers.shapes(small), None
     if saved["traced"]:
         with contextlib.suppress(ValueError):
             chain = Chain(small)
@@ -68,6 +68,7 @@ def load_shrunk(model: nn.Module, file: File) -> nn.Module:
         raise ValueError(
             f"{file} is not a shrunk {type(model).__name__} like this one. {error}"
         ) from None
+    configs.update(small, before)
     return small
 
 
