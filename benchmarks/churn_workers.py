@@ -6,6 +6,7 @@ import time
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from types import ModuleType
 
 import torch
 import torch.distributed as dist
@@ -13,7 +14,6 @@ from torch import nn
 
 import torchdprox as tdp
 from examples.example_data import draw
-from torchdprox.elastic.protocol import import_torchft
 
 WORKERS, BATCH, LR = 4, 32, 0.05
 TIMEOUT = 2.0  # Of every method, in seconds.
@@ -86,6 +86,14 @@ def under_torchrun(folder: Path) -> None:
         job.log(optimizer.steps)
         if optimizer.steps % SAVE_EVERY == 0:
             tdp.checkpoint.save(folder / "saved", job.model, optimizer, scheduler.state_dict())
+
+
+def import_torchft() -> ModuleType:
+    """Return `torchft.coordination`, which would log every request unless told otherwise."""
+    os.environ.setdefault("RUST_LOG", "error")
+    from torchft import coordination
+
+    return coordination
 
 
 def lighthouse(address: str) -> None:

@@ -37,7 +37,7 @@ def send(value: Any, put: Callable[[Tensor], None]) -> None:
     put(torch.frombuffer(text, dtype=torch.uint8))
     for tensor in tensors:
         if tensor.numel():
-            put(_bytes_of(tensor.detach().to_dense().cpu().contiguous()))
+            put(bytes_of(tensor.detach().to_dense().cpu().contiguous()))
 
 
 def receive(fill: Callable[[Tensor], Any], limit: float = math.inf) -> Any:
@@ -59,7 +59,7 @@ def receive(fill: Callable[[Tensor], Any], limit: float = math.inf) -> Any:
         raise BadMessage(str(error)) from error
     for tensor in tensors:
         if tensor.numel():
-            fill(_bytes_of(tensor))
+            fill(bytes_of(tensor))
     return value
 
 
@@ -67,13 +67,13 @@ def to_bytes(value: Any) -> Tensor:
     """Return all that `send` would pass on, as one tensor."""
     parts: list[Tensor] = []
     send(value, parts.append)
-    return torch.cat([_bytes_of(part) for part in parts])
+    return torch.cat([bytes_of(part) for part in parts])
 
 
 def from_bytes(data: Tensor) -> Any:
     """The inverse of `to_bytes`. Bytes beyond the value's are ignored."""
     file = io.BytesIO(data.numpy().data)
-    return receive(lambda tensor: file.readinto(_bytes_of(tensor).numpy().data), len(data))
+    return receive(lambda tensor: file.readinto(bytes_of(tensor).numpy().data), len(data))
 
 
 def is_plain(value: Any) -> bool:
@@ -139,5 +139,6 @@ def _record(module: str, name: str) -> Any:
     return kind if isinstance(kind, type) and issubclass(kind, tuple) else None
 
 
-def _bytes_of(tensor: Tensor) -> Tensor:
+def bytes_of(tensor: Tensor) -> Tensor:
+    """Return a view of a contiguous tensor's memory."""
     return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8)

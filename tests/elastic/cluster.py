@@ -15,6 +15,7 @@ import torch
 import torchdprox as tdp
 from tests.ranks import _CONTEXT
 from torchdprox.elastic.__main__ import main
+from torchdprox.elastic.credentials import write_new
 
 NEVER = 2**40
 
@@ -26,12 +27,18 @@ def wait_until(condition, seconds=90):
         time.sleep(0.01)
 
 
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
 class Worker:
     """Both ends of one worker: what its script uses, and what the test sees of it."""
 
     def __init__(self, cluster, name, options):
         self.name, self.address, self.folder = name, cluster.address, cluster.folder
-        self.options = {"timeout": 20, "patience": 60, "name": name} | options
+        self.options = {"timeout": 20, "patience": 60, "name": name} | cluster.options | options
         self._end = cluster.end
         self._seen = _CONTEXT.RawArray("q", 2)
         self._signal = _CONTEXT.RawValue("b")
@@ -71,15 +78,18 @@ class Worker:
 
 
 class Cluster:
-    def __init__(self, folder):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.address = f"127.0.0.1:{probe.getsockname()[1]}"
+    def __init__(self, folder, closed):
+        self.address, self.options = free_address(), {}
+        if closed:
+            self.options = {"credentials": str(folder / "run.pem"), "run": "ours"}
+            write_new(self.options["credentials"])
         self.folder, self.end = folder, _CONTEXT.RawValue("q", NEVER)
         self.workers, self.processes = {}, {}
 
     def coordinate(self, *flags):
         flags = ["--bind", self.address, *flags]
+        if self.options:
+            flags += ["--credentials", self.options["credentials"]]
         self._spawn("coordinator", _coordinate, flags, self.folder / "coordinator.log")
 
     def start(self, names, script, *args, **options):
@@ -132,8 +142,8 @@ class Cluster:
 
 
 @contextmanager
-def running(folder):
-    cluster = Cluster(folder)
+def running(folder, *, closed=False):
+    cluster = Cluster(folder, closed)
     try:
         cluster.coordinate("--start-window", "0")  # It saves time, and has the workers race.
         yield cluster

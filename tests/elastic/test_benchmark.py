@@ -1,11 +1,7 @@
 """A short version of the benchmark's random events."""
 
-import pytest
-
 from benchmarks import churn
 from tests import ranks  # noqa: F401 (It has the fork server do the slow imports.)
-
-pytest.importorskip("torchft")
 
 
 def test_random_events_end_in_one_accurate_model():

@@ -6,6 +6,7 @@ import signal
 import time
 from unittest import mock
 
+import psutil
 import pytest
 import torch
 from torch import nn
@@ -17,14 +18,12 @@ from tests.training import same_data
 from torchdprox.elastic.gloo import GlooLinks
 from torchdprox.gossip.transports import Transport
 
-pytest.importorskip("torchft")
-
 NAMES = "abcdef"
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    with running(tmp_path) as cluster:
+def cluster(tmp_path, request):
+    with running(tmp_path, closed=getattr(request, "param", "gloo") == "tls") as cluster:
         yield cluster
 
 
@@ -61,12 +60,20 @@ def assert_optimal(cluster, names):
 
 
 @pytest.mark.parametrize(
-    ("wrap", "compression", "stall"), [(False, None, "freeze"), (True, "int8", "hang")]
+    ("cluster", "wrap", "compression", "stall"),
+    [("tls", False, None, "freeze"), ("gloo", True, "int8", "hang")],
+    indirect=["cluster"],
 )
 def test_those_who_remain_reach_their_own_optimum(cluster, wrap, compression, stall):
     options = {"timeout": 2, "compression": compression}
+    if stall == "freeze":  # Its silence gives it away.
+        options |= {"timeout": 600, "patience": 600, "heartbeat_timeout": 2}
     cluster.start("abcd", minimise, wrap, **options)
     cluster.wait_for_group("abcd")
+    if cluster.options:  # One port each, which other tests find closed to strangers.
+        for process in cluster.processes.values():
+            sockets = psutil.Process(process.pid).net_connections()
+            assert [s.status for s in sockets].count(psutil.CONN_LISTEN) == 1
     cluster.kill("a")
     cluster.wait_for_group("bcd")
     cluster.send("c", signal.SIGSTOP) if stall == "freeze" else cluster.workers["c"].signal()
@@ -192,6 +199,7 @@ def resuming(worker):
     return extra, optimizer.steps
 
 
+@pytest.mark.parametrize("cluster", ["tls"], indirect=True)
 def test_a_loop_over_a_range_survives_deaths_in_save_and_finalize(cluster):
     cluster.start("abcdf", over_a_range, 80, min_workers=5)
     wait_until(lambda: cluster.workers["b"].steps > 30 or not cluster.processes["b"].is_alive())

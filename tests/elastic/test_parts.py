@@ -3,7 +3,6 @@
 import json
 import random
 import socket
-import sys
 import threading
 from collections import Counter
 from dataclasses import replace
@@ -17,7 +16,7 @@ import torchdprox as tdp
 from tests.training import same_data
 from torchdprox import _wire as wire
 from torchdprox.checkpoint.files import Manifest
-from torchdprox.elastic.coordinator import Board
+from torchdprox.elastic.board import Board
 from torchdprox.elastic.gloo import Waiter
 from torchdprox.elastic.protocol import Status
 from torchdprox.elastic.verdict import Note, decide
@@ -115,14 +114,7 @@ def test_a_side_that_was_left_out_goes_on_only_once_the_other_is_known_to_be_dea
     assert board.hear(left_out).ended
 
 
-def test_the_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchft", None)
-    with pytest.raises(ImportError, match=r"torchdprox\[elastic\]"):
-        tdp.ElasticGossip(ring, "127.0.0.1:1")
-
-
 def test_bad_set_ups_are_refused_by_name():
-    pytest.importorskip("torchft")
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address, params = f"127.0.0.1:{unused.getsockname()[1]}", [torch.zeros(1).requires_grad_()]

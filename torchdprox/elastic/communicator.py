@@ -6,6 +6,7 @@ import contextlib
 import os
 import socket
 import time
+import weakref
 import zlib
 from collections.abc import Callable
 from datetime import timedelta
@@ -13,24 +14,30 @@ from typing import Any
 
 from torchdprox._checks import count
 from torchdprox.elastic.contact import Contact
+from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.family import Family
 from torchdprox.elastic.links import Links
+from torchdprox.elastic.protocol import SILENCE, Figure, checked_run
 from torchdprox.elastic.quorum import NoCoordinator
 from torchdprox.elastic.regrouping import Regrouping, warn
+from torchdprox.elastic.tls import Port
 from torchdprox.gossip.communicator import GossipError
 from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.transports.base import as_timeout
 from torchdprox.optim.member import Member
 
+_HEARTBEAT_TIMEOUT = timedelta(seconds=10)
+_PUBLISH_EVERY = 0.5  # Seconds. The figures may have to be read from a device.
+
 
 class ElasticGossip(DistributedGossip):
-    """Gossip among processes that may die, stall, leave and join. It needs the extra `elastic`.
+    """Gossip among processes that may die, stall, leave and join.
 
     A worker joins when its optimizer is built, and takes the weights, the state and `steps` from a
     live peer. When one is lost, the others warn, rebuild the topology for their number and go on.
     `rank`, `size` and `topology` change with the group, so choose a worker's data by its name.
 
-    The links are neither encrypted nor authenticated. Use them on a private network only.
+    Without `credentials`, the links are neither encrypted nor authenticated.
 
     Args:
         family: Returns the topology for a number of workers, as `topology.ring` does. Where it
@@ -38,11 +45,18 @@ class ElasticGossip(DistributedGossip):
         address: The "HOST:PORT" of the coordinator, `python -m torchdprox.elastic`.
         min_workers: With fewer, workers wait instead of training.
         timeout: A worker that keeps the others waiting for this long is left out until it is back.
-            In seconds, or as a `timedelta`.
+            In seconds, or as a `timedelta`. One whose optimizer is in eval mode has `patience`.
         compression: None, "int8" or "int4".
         name: What warnings and the coordinator call this worker. By default, host and process id.
         patience: How long to wait for enough workers or for the coordinator, before raising
             `GossipError`. By default five times `timeout`, and at least 20 seconds.
+        run: The run's name. A worker with another name, or with none, is refused.
+        credentials: The path of the file from `--new-credentials`. Every link is then mutual TLS.
+        bind: With `credentials`, the "HOST:PORT" on which this worker listens. By default, any
+            free port of the address from which it reaches the coordinator.
+        announce: The "HOST:PORT" under which the others reach that port, as behind NAT.
+        heartbeat_timeout: A worker from which the coordinator hears nothing for this long is left
+            out, even before `timeout`. By default 10 seconds, or `timeout` if that is less.
     """
 
     def __init__(
@@ -55,6 +69,11 @@ class ElasticGossip(DistributedGossip):
         compression: str | None = None,
         name: str | None = None,
         patience: float | timedelta | None = None,
+        run: str | None = None,
+        credentials: str | os.PathLike[str] | None = None,
+        bind: str | None = None,
+        announce: str | None = None,
+        heartbeat_timeout: float | timedelta | None = None,
     ) -> None:
         self.name = f"{socket.gethostname()}:{os.getpid()}" if name is None else str(name)
         timeout = as_timeout(timeout)
@@ -62,12 +81,24 @@ class ElasticGossip(DistributedGossip):
         patience = usual if patience is None else as_timeout(patience, "patience")
         min_workers = count(min_workers, "min_workers")
         self._family = Family(family, compression)
-        self._contact = Contact(address, self.name, timeout.total_seconds())
+        if credentials is None and (bind, announce) != (None, None):
+            raise ValueError("bind and announce need credentials, since gloo picks its own ports.")
+        closed = None if credentials is None else Credentials(credentials)
+        self._contact = Contact(
+            address,
+            self.name,
+            checked_run(run),
+            closed,
+            timeout.total_seconds(),
+            _longest_silence(heartbeat_timeout, timeout),
+        )
+        port = None if closed is None else Port(closed, bind, announce)
         self._group = Regrouping(
-            self, self._use, self._family, self._contact, min_workers, timeout, patience
+            self, self._use, self._family, self._contact, port, min_workers, timeout, patience
         )
         super().__init__(self._family(1), group=self._group.links, compression=compression)
         self._joined = self._busy = False
+        self._published = 0.0
 
     @property
     def members(self) -> list[str]:
@@ -117,14 +148,33 @@ class ElasticGossip(DistributedGossip):
         self._group.begin_operation()
         try:
             if kind == "step":
-                return self._step(action)
-            return self._together(kind, action) if self._joined else self._join(optimizer, action)
+                result = self._step(action)
+            elif self._joined:
+                result = self._together(kind, action)
+            else:
+                return self._join(optimizer, action)
         except (KeyboardInterrupt, SystemExit):
             # Messages may be under way, which must not meet a later step's.
             self._group.links.close()
             raise
         finally:
             self._busy = False
+        if kind != "step" or time.monotonic() - self._published > _PUBLISH_EVERY:
+            self._publish()
+        return result
+
+    def _publish(self) -> None:
+        """Give the coordinator this worker's figures, with its next heartbeat."""
+        figures = {"steps": self._group.member.steps, "bytes_sent": self.bytes_sent}
+        self._contact.figures = {name: _as_figure(value) for name, value in figures.items()}
+        self._published = time.monotonic()
+
+    def _is_evaluating(self) -> bool:
+        """After `patience`, a worker in eval mode is taken to hang."""
+        active = self._contact.active
+        if self._busy or active is None or self._group.member.optimizer.training:
+            return False
+        return time.monotonic() - active < self.patience
 
     def _use(self, links: Links) -> None:
         self._replace(self._family(links.size), links)
@@ -134,6 +184,8 @@ class ElasticGossip(DistributedGossip):
         result = admit()  # Alone. The comparison and the broadcast are part of regrouping.
         self._group.member, self._joined = member, True
         self._group.describe()
+        alive = weakref.ref(self)  # The contact's thread must not keep the worker in the run.
+        self._contact.is_evaluating = lambda: (own := alive()) is not None and own._is_evaluating()
         self._contact.open()
         try:
             self._group.regroup("found")
@@ -224,6 +276,18 @@ class ElasticGossip(DistributedGossip):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ElasticGossip:
         return self
+
+
+def _longest_silence(given: float | timedelta | None, timeout: timedelta) -> float:
+    usual = min(timeout, _HEARTBEAT_TIMEOUT)
+    limit = usual if given is None else as_timeout(given, "heartbeat_timeout")
+    return max(limit.total_seconds(), SILENCE)  # Shorter gaps lie between ordinary heartbeats.
+
+
+def _as_figure(value: Any) -> Figure:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(str, value))
+    return value if isinstance(value, Figure) else str(value)
 
 
 def _skip(kind: str, reason: str) -> None:

@@ -3,69 +3,83 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import secrets
 import socket
 import threading
 import time
-import weakref
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import replace
-from datetime import timedelta
-from io import BufferedRWPair
+from io import BufferedReader
 from typing import Any
 
 from torchdprox.elastic import protocol
-from torchdprox.elastic.protocol import BEAT, SILENCE, Outlook, Status
-from torchdprox.gossip.transports.base import in_background
+from torchdprox.elastic.credentials import Credentials
+from torchdprox.elastic.listener import interrupt
+from torchdprox.elastic.protocol import BEAT, SILENCE, Outlook, Refused, Status
+from torchdprox.elastic.services import dial
 
-_ANSWER = timedelta(seconds=2)
-_OPEN: weakref.WeakSet[Contact] = weakref.WeakSet()
+_ANSWER = 2.0  # Seconds.
 
 
 class Contact:
-    """Reports `status` to the board, and beats for the lighthouse.
+    """Reports `status` to the board.
+
+    Args:
+        timeout: The seconds after which a quorum stops waiting for this worker.
+        heartbeat_timeout: The seconds of silence after which a peer counts as lost.
 
     Attributes:
         outlook: The latest answer, or None while the coordinator is out of reach.
         trouble: Why it is out of reach.
+        refused: Whether the reason is that this worker does not belong there.
         active: When the worker last took part in anything, or None while it regroups.
+        is_evaluating: Says whether it is evaluating. The thread calls this.
+        peer_evaluated: When another worker was last known to be.
+        figures: What `--status` shows of this worker.
+        waited: The seconds that it has waited for each peer, in all its groups.
     """
 
-    def __init__(self, address: str, name: str, timeout: float) -> None:
-        self._torchft = protocol.import_torchft()
-        self._host, self._port = protocol.split_address(address)
-        self.address = protocol.join_address(self._host, self._port)
-        self._timeout = timeout
-        self.status = Status(secrets.token_hex(8), name)
+    def __init__(
+        self,
+        address: str,
+        name: str,
+        run_name: str,
+        credentials: Credentials | None,
+        timeout: float,
+        heartbeat_timeout: float,
+    ) -> None:
+        self.address = protocol.join_address(*protocol.split_address(address))
+        self._credentials = credentials
+        self._timeout, self._heartbeat_timeout = timeout, heartbeat_timeout
+        self.status = Status(secrets.token_hex(8), name, run_name=run_name)
         self.outlook: Outlook | None = None
-        self.trouble = ""
+        self.trouble, self.refused = "", False
         self.settings: dict[str, str] = {}
+        self.figures: dict[str, Any] = {}
+        self.waited: dict[str, float] = {}
         self.active: float | None = None
+        self.is_evaluating: Callable[[], bool] = lambda: False
+        self._evaluated = self.peer_evaluated = 0.0
         self._close_links: Callable[[], None] | None = None
         self.own_host = ""
         self._sent_settings: dict[str, str] | None = None
         self._socket: socket.socket | None = None
-        self._file: BufferedRWPair | None = None
-        self._lighthouse: Any = None
+        self._file: BufferedReader | None = None
         self._connected = self._reported = 0.0
         self._lock = threading.RLock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._keep_up, name="torchdprox", daemon=True)
 
     def open(self) -> None:
-        _OPEN.add(self)
         self._thread.start()
 
     def close(self) -> None:
         """Hang up, which the board takes as leaving. A signal handler may call this."""
         self._closed.set()
-        with contextlib.suppress(OSError):
-            if self._socket is not None:
-                self._socket.shutdown(socket.SHUT_RDWR)
+        if self._socket is not None:
+            interrupt(self._socket)
         if self._thread.is_alive() and self._thread is not threading.current_thread():
-            self._thread.join(2 * _ANSWER.total_seconds())
+            self._thread.join(2 * _ANSWER)
         if self._close_links is not None:
             self._close_links()
         self.outlook = None
@@ -90,12 +104,16 @@ class Contact:
                     raise ConnectionError("This worker has left.")
                 if self.outlook is None or time.monotonic() - self._reported > 2 * SILENCE:
                     self._connect()
+                self.status.evaluating = not self.status.finished and self.is_evaluating()
+                if self.status.evaluating:
+                    self._evaluated = time.monotonic()
                 self.status.beating = self._counts()
-                if self.status.beating:
-                    self._lighthouse.heartbeat(self.status.replica, _ANSWER)
-                self.outlook = self._exchange()
+                self.outlook, self.refused = self._exchange(), False
+                if self.outlook.evaluating:
+                    self.peer_evaluated = time.monotonic()
             except (OSError, RuntimeError, TypeError, ValueError) as error:
                 self.outlook, self.trouble = None, str(error) or type(error).__name__
+                self.refused = isinstance(error, Refused)
             return self.outlook
 
     def watch(self, close_links: Callable[[], None], **changes: Any) -> None:
@@ -105,14 +123,13 @@ class Contact:
             self.report(**changes)
 
     def is_broken(self, outlook: Outlook) -> bool:
-        """Silence counts only while a group forms. Later, the links have their own time-out."""
-        forming = self.status.addresses is not None
-        return outlook.broken or (forming and outlook.silence > self._timeout)
-
-    def ask(self, note: dict[str, Any], seconds: float) -> Future[Any]:
-        """Ask the lighthouse for a quorum, whose members all get each other's notes."""
-        client, replica = self._lighthouse, self.status.replica
-        return in_background(lambda: client.quorum(replica, timedelta(seconds=seconds), data=note))
+        """Whether the group has lost a member, to death or to silence."""
+        if outlook.broken:
+            return True
+        if self.status.addresses is not None:  # It is forming, and the links allow much time.
+            return outlook.silence > self._heartbeat_timeout
+        # A coordinator that knows only part of the group leaves this to the links' time-out.
+        return outlook.silence > self._heartbeat_timeout and not outlook.strangers
 
     def _counts(self) -> bool:
         """Whether a quorum should wait for this worker. It does for one that is only slow."""
@@ -122,7 +139,9 @@ class Contact:
             return True
         if outlook.ahead is not None or (outlook.ended and self.status.run):
             return False
-        return not (outlook.overdue and active and time.monotonic() - active > self._timeout)
+        if not outlook.overdue or active is None:
+            return True
+        return time.monotonic() - max(active, self._evaluated) <= self._timeout
 
     def _keep_up(self) -> None:
         suspected = None
@@ -137,24 +156,27 @@ class Contact:
 
     def _connect(self) -> None:
         # The old connection stays open until the new one is known, or it would look like a death.
-        new = socket.create_connection((self._host, self._port), _ANSWER.total_seconds())
-        new.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        new = dial(self.address, self._credentials, "coordinator", _ANSWER)
         old = self._file, self._socket
-        self._socket, self._file, self._sent_settings = new, new.makefile("rwb"), None
-        self.status = replace(self.status, connection=self.status.connection + 1, beating=False)
+        self._socket, self._file, self._sent_settings = new, new.makefile("rb"), None
+        # A request for a quorum rests on what the board knew, and this may be another board.
+        connection = self.status.connection + 1
+        self.status = replace(self.status, connection=connection, beating=False, note=None)
         try:
             outlook = self._exchange()
         finally:
             _close(*old)
         self.own_host = new.getsockname()[0]
-        lighthouse = protocol.join_address(new.getpeername()[0], outlook.lighthouse)
-        self._lighthouse = self._torchft.LighthouseClient(f"http://{lighthouse}", _ANSWER)
         self.outlook, self._connected = outlook, time.monotonic()
 
     def _exchange(self) -> Outlook:
         assert self._file is not None
+        assert self._socket is not None
         settings = None if self._sent_settings is self.settings else self.settings
-        protocol.write(self._file, replace(self.status, settings=settings))
+        status = replace(
+            self.status, settings=settings, figures=self.figures, waited=dict(self.waited)
+        )
+        protocol.write(self._socket, vars(status))
         outlook = Outlook(**protocol.read(self._file))
         self._sent_settings, self._reported = settings or self._sent_settings, time.monotonic()
         return outlook
@@ -164,14 +186,3 @@ def _close(*things: Any) -> None:
     for thing in filter(None, things):
         with contextlib.suppress(OSError):
             thing.close()
-
-
-def _forget_in_child() -> None:
-    """A data loader's process would keep the line open after the worker has died."""
-    for contact in _OPEN:
-        if contact._socket is not None and contact._socket.fileno() >= 0:
-            os.close(contact._socket.detach())
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_in_child)

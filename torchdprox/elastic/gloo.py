@@ -8,22 +8,22 @@ import os
 import threading
 import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from datetime import timedelta
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 
 from torchdprox.elastic.contact import Contact
-from torchdprox.elastic.links import Links
+from torchdprox.elastic.links import POLL, Links
 from torchdprox.gossip.communicator import Wait
 from torchdprox.gossip.transports.base import Message, in_background
 from torchdprox.gossip.transports.process_group import is_broken_link
 
-_POLL = 0.01
+_CONNECT_POLL = 0.01
 _UNUSED_TAG = 2**31 - 1
 _LONGEST_EXIT = 3.0  # Seconds.
 _WAITERS: weakref.WeakSet[Waiter] = weakref.WeakSet()
@@ -32,23 +32,26 @@ _WAITERS: weakref.WeakSet[Waiter] = weakref.WeakSet()
 class GlooLinks(Links):
     """Neither encrypted nor authenticated. Each group listens on new ports."""
 
-    def __init__(self, names: Sequence[str], rank: int, timeout: timedelta) -> None:
-        super().__init__(names, rank, timeout)
+    def __init__(
+        self, names: Sequence[str], rank: int, timeout: timedelta, contact: Contact
+    ) -> None:
+        super().__init__(names, rank, timeout, contact)
+        self._grace = timeout  # The first one is long enough for a peer's evaluation.
         self._gloo: Any = None
         self._waiter = Waiter()
 
-    def connect(self, contact: Contact, timeout: timedelta) -> None:
-        store = _Store()
+    def connect(self, timeout: timedelta) -> None:
+        contact, store = self._contact, _Store()
         building = in_background(lambda: _gloo(store, self, contact.own_host, timeout))
         try:
-            while not futures.wait([building], _POLL).done:
+            while not futures.wait([building], _CONNECT_POLL).done:
                 outlook = contact.report(addresses=dict(store.own))
                 if outlook is None or contact.is_broken(outlook):
                     self.fail("A worker or the coordinator was lost while the group connected.")
                 store.others |= outlook.addresses
         finally:
             store.given_up.set()
-            futures.wait([building], 10 * _POLL)
+            futures.wait([building], 10 * _CONNECT_POLL)
         try:
             self._gloo = building.result()
         except RuntimeError as error:
@@ -66,7 +69,7 @@ class GlooLinks(Links):
 
         def wait() -> None:
             try:
-                durations = self._waiter.wait(handles, self.timeout)
+                durations = self._waiter.wait(handles, self.timeout + self._grace, self.is_overdue)
             except RuntimeError as error:
                 self._failed(peers, during, error)
             for peer, seconds in zip(peers, durations, strict=True):
@@ -105,16 +108,31 @@ class Waiter:
         self._requests: SimpleQueue[tuple[Sequence[Any], timedelta] | None] = SimpleQueue()
         self._outcomes: SimpleQueue[Exception | list[float]] = SimpleQueue()
         self._error: Exception | None = None
-        self._due = 0.0
+        self._started = self._due = 0.0
         self._thread = threading.Thread(target=self._serve, name="torchdprox", daemon=True)
         self._thread.start()
         _WAITERS.add(self)
 
-    def wait(self, handles: Sequence[Any], timeout: timedelta) -> list[float]:
-        """Wait for the handles in turn, and return the seconds that each took."""
+    def wait(
+        self,
+        handles: Sequence[Any],
+        timeout: timedelta,
+        is_overdue: Callable[[float], bool] = lambda since: False,
+    ) -> list[float]:
+        """Wait for the handles in turn, and return the seconds that each took.
+
+        gloo's `timeout` cannot be extended, so `is_overdue` may end the wait before it.
+        """
+        self._started = time.monotonic()
         if self._error is None:
             self._requests.put((handles, timeout))
-            outcome = self._outcomes.get()
+        while self._error is None:
+            try:
+                outcome = self._outcomes.get(timeout=POLL)
+            except Empty:
+                if is_overdue(self._started):
+                    self._error = RuntimeError("Timed out.")
+                continue
             if isinstance(outcome, list):
                 return outcome
             self._error = outcome
@@ -131,7 +149,7 @@ class Waiter:
             durations = []
             try:
                 for handle in handles:
-                    start = time.monotonic()
+                    start = self._started = time.monotonic()
                     self._due = start + timeout.total_seconds()
                     handle.wait(timeout)
                     durations.append(time.monotonic() - start)
@@ -168,7 +186,7 @@ class _Store(dist.Store):
 
     def wait(self, keys: list[str], timeout: Any = None) -> None:
         while not all(key in self.own or key in self.others for key in keys):
-            if self.given_up.wait(_POLL):
+            if self.given_up.wait(_CONNECT_POLL):
                 raise RuntimeError("The group was given up.")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import NoReturn
@@ -9,6 +10,8 @@ from typing import NoReturn
 from torchdprox.elastic.contact import Contact
 from torchdprox.gossip.communicator import Wait
 from torchdprox.gossip.transports import Message, Transport
+
+POLL = 0.05  # Seconds between two looks at the clock, while waiting.
 
 
 class Links(Transport):
@@ -19,11 +22,14 @@ class Links(Transport):
         timeout: How long a peer may keep a message waiting.
     """
 
-    def __init__(self, names: Sequence[str], rank: int, timeout: timedelta) -> None:
+    def __init__(
+        self, names: Sequence[str], rank: int, timeout: timedelta, contact: Contact
+    ) -> None:
         super().__init__(rank, len(names))
-        self.names, self.timeout = names, timeout
+        self.names, self.timeout, self._contact = names, timeout, contact
+        self.waited = contact.waited
 
-    def connect(self, contact: Contact, timeout: timedelta) -> None:
+    def connect(self, timeout: timedelta) -> None:
         """Link up with the others, through addresses that pass over the coordinator's board."""
 
     def post(self, messages: Sequence[Message], during: str) -> Wait:
@@ -35,6 +41,11 @@ class Links(Transport):
     def require_working(self) -> None:
         if self.failure:
             self.fail(self.failure)
+
+    def is_overdue(self, since: float) -> bool:
+        """Whether to give up a wait. The clock starts again while any worker is evaluating."""
+        start = max(since, self._contact.peer_evaluated)
+        return time.monotonic() - start > self.timeout.total_seconds()
 
     def lost(self, peers: Sequence[int], during: str, error: Exception | None) -> NoReturn:
         names = " or ".join(self.name(peer) for peer in sorted(set(peers)))

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import json
-import os
-from dataclasses import dataclass, field
-from io import BufferedIOBase
+import socket
+from dataclasses import dataclass, field, replace
+from io import IOBase
 from typing import Any
 from urllib.parse import urlsplit
+
+from torchdprox.gossip.communicator import GossipError
 
 BEAT = 0.15  # Seconds between a worker's reports.
 SILENCE = 1.0  # A quorum does not wait for a worker that has been silent for this long.
 START_WINDOW = 1.5 * SILENCE  # Workers that arrive this close together found a run together.
 _LONGEST_LINE = 1 << 24
+
+Figure = int | float | str | None
+
+
+class Refused(GossipError, ValueError):
+    """The other side has other credentials, or belongs to another run."""
 
 
 @dataclass
@@ -26,30 +34,44 @@ class Status:
     term: int = 0  # How many groups that run had formed when the worker was last in one.
     steps: int = 0  # When that group formed.
     finished: bool = False  # The last thing that it did was to finalize.
-    beating: bool = False  # The lighthouse hears from it, so a quorum waits for it.
+    beating: bool = False  # A quorum waits for it.
     asking: bool = False  # It wants a quorum.
     overdue: bool = False  # And has waited for longer than its timeout.
     ticket: str = ""  # Names its latest request for a quorum.
+    note: dict[str, Any] | None = None  # What that request tells the other members.
     peers: dict[str, str] = field(default_factory=dict)  # The ticket of each id in its group.
-    addresses: dict[str, str] | None = None  # Its entries in gloo's store, while it connects.
+    addresses: dict[str, str] | None = None  # Where peers find it, while its group connects.
     settings: dict[str, str] | None = None  # Its set-up, once on each connection.
     compare_with: str = ""  # The id of a worker whose settings it wants.
+    run_name: str = ""  # What the user calls the run.
+    evaluating: bool = False  # Its optimizer is in eval mode, so the others allow it more time.
+    figures: dict[str, Any] = field(default_factory=dict)  # Numbers and names, for display.
+    waited: dict[str, float] = field(default_factory=dict)  # Seconds, for each peer.
 
-    @property
-    def replica(self) -> str:
-        """The lighthouse's name for it. A new connection thereby voids earlier requests."""
-        return f"{self.id}/{self.connection}"
+    def checked(self) -> Status:
+        """Raise TypeError for a report whose types would break the answers to other workers."""
+        model = replace(Status("", ""), note={}, addresses={}, settings={})
+        for name, value in vars(self).items():
+            optional = value is None and name in ("note", "addresses", "settings")
+            if not optional and type(value) is not type(getattr(model, name)):
+                raise TypeError(name)
+        if not all(isinstance(value, Figure) for value in self.figures.values()):
+            raise TypeError("figures")
+        if not all(isinstance(seconds, float) for seconds in self.waited.values()):
+            raise TypeError("waited")
+        return self
 
 
 @dataclass
 class Outlook:
     """The coordinator's answer to a report."""
 
-    lighthouse: int  # The port.
+    quorum: list[dict[str, Any]] | None  # All members' notes, once its request is answered.
     may_found: bool  # Nobody has arrived for so long that a run may start.
     beating: int  # How many workers a quorum should have.
     called: bool  # Another worker needs a new group.
     overdue: bool  # A member of the same group has waited for longer than its timeout.
+    evaluating: bool  # Another worker, for which a quorum would wait, is evaluating.
     broken: bool  # A peer has left this worker's group.
     silence: float  # The longest of any peer, in seconds.
     strangers: bool  # Some peer has never reported to this coordinator.
@@ -59,16 +81,37 @@ class Outlook:
     settings: dict[str, str] | None
 
 
-def write(file: BufferedIOBase, message: Status | Outlook) -> None:
-    file.write(json.dumps(vars(message)).encode() + b"\n")
-    file.flush()
+def write(connection: socket.socket, message: Any) -> None:
+    connection.sendall(json.dumps(message).encode() + b"\n")
 
 
-def read(file: BufferedIOBase) -> Any:
-    line = file.readline(_LONGEST_LINE)
+def refuse(connection: socket.socket, reason: str) -> None:
+    """Have the other side's `read` raise `Refused`."""
+    write(connection, {"refused": reason})
+
+
+def read(file: IOBase, longest: int = _LONGEST_LINE) -> Any:
+    line = file.readline(longest)
     if not line.endswith(b"\n"):
         raise ConnectionError("The connection was closed." if not line else "A line is too long.")
-    return json.loads(line)
+    message = parse(line)
+    if isinstance(message, dict) and "refused" in message:
+        raise Refused(str(message["refused"]))
+    return message
+
+
+def parse(line: bytes) -> Any:
+    try:
+        return json.loads(line)
+    except RecursionError as error:
+        raise ValueError("A line is nested too deeply.") from error
+
+
+def checked_run(name: Any) -> str:
+    """Return a run's name, which is empty if it has none."""
+    if name is not None and not (isinstance(name, str) and name):
+        raise ValueError(f"run must be a name, such as 'bert-3', or None, got {name!r}.")
+    return name or ""
 
 
 def split_address(address: Any) -> tuple[str, int]:
@@ -83,19 +126,3 @@ def split_address(address: Any) -> tuple[str, int]:
 
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-def import_torchft() -> Any:
-    """Return `torchft.coordination`, which would log every request unless told otherwise."""
-    unset = "RUST_LOG" not in os.environ
-    os.environ.setdefault("RUST_LOG", "error")
-    try:
-        from torchft import coordination
-    except ImportError as error:
-        raise ImportError(
-            f'Elastic training needs torchft ({error}). Run pip install "torchdprox[elastic]".'
-        ) from error
-    finally:
-        if unset:
-            del os.environ["RUST_LOG"]
-    return coordination

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import secrets
 import time
-from concurrent import futures
+from typing import Any
 
 from torchdprox.elastic.contact import Contact
-from torchdprox.elastic.protocol import BEAT, SILENCE, Outlook
+from torchdprox.elastic.protocol import BEAT, SILENCE, Outlook, Refused
 from torchdprox.elastic.verdict import Note, Verdict, decide
 from torchdprox.gossip.communicator import GossipError
+
+_POLL = BEAT / 5
 
 
 class NoCoordinator(GossipError):
@@ -54,27 +56,27 @@ class Request:
             return None
         group = len(contact.status.peers)
         # The addresses of a group that failed to form must not be taken for the next one's.
-        outlook = self._look(asking=True, ticket=secrets.token_hex(8), addresses=None)
+        ticket = secrets.token_hex(8)
+        outlook = self._look(asking=True, ticket=ticket, note=None, addresses=None)
         if outlook is None:
             return None
-        status = contact.status
+        connection = contact.status.connection
         note = note._replace(
-            ticket=status.ticket,
+            ticket=ticket,
             expected=outlook.beating,
             behind=self._behind(outlook),
             # A coordinator that is new to this group cannot know what the silent ones are doing.
             majority=group // 2 + 1 if self._silent and outlook.strangers else 0,
         )
-        answer = contact.ask(note._asdict(), self._deadline - time.monotonic() + SILENCE)
-        while not futures.wait([answer], BEAT).done:
+        outlook = self._look(note=note._asdict())
+        while outlook is not None and contact.status.connection == connection:
+            if outlook.quorum is not None:
+                return _notes(outlook.quorum)
             self._obstacle = self._obstacle or "the other workers have not come to a step"
-            if self._look() is None or contact.status.connection != status.connection:
-                return None
-        try:
-            # The coordinator answers for departed workers, with no note.
-            return [Note(**member.data) for member in answer.result().participants if member.data]
-        except (RuntimeError, TimeoutError, TypeError):
-            return None
+            time.sleep(_POLL)
+            outlook = self._look()
+        contact.report(note=None)
+        return None
 
     def _may_ask(self, outlook: Outlook) -> bool:
         if outlook.ahead is not None:
@@ -97,6 +99,14 @@ class Request:
             self._deadline += now - self._looked
         outlook = contact.report(overdue=now > self._overdue, **changes)
         self._looked = time.monotonic()
+        # A worker that holds state waits instead, since the right coordinator may be back soon.
+        if contact.refused and not contact.status.term:
+            raise Refused(
+                f"{contact.status.name} cannot join at the coordinator {contact.address}, since "
+                f"{contact.trouble}. Give the coordinator and all workers the same credentials "
+                "file, and all workers the same `run`."
+            )
+        self._deadline = max(self._deadline, contact.peer_evaluated + self._patience)
         if outlook is not None and outlook.beating > self._most:  # Somebody came, so more may.
             self._most, self._deadline = outlook.beating, now + self._patience
         if outlook is not None and outlook.ended and contact.status.term:
@@ -113,3 +123,10 @@ class Request:
                 "workers, or pass a longer `patience`."
             )
         return outlook
+
+
+def _notes(quorum: list[dict[str, Any]]) -> list[Note] | None:
+    try:
+        return [Note(**fields) for fields in quorum]
+    except TypeError:
+        return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 import warnings
@@ -17,6 +18,7 @@ from torchdprox.elastic.family import Family
 from torchdprox.elastic.gloo import GlooLinks
 from torchdprox.elastic.links import Links
 from torchdprox.elastic.quorum import Request
+from torchdprox.elastic.tls import Port, TlsLinks
 from torchdprox.elastic.verdict import Note, Verdict
 from torchdprox.gossip.agreement import digest, require_agreement
 from torchdprox.gossip.communicator import Communicator, GossipError
@@ -35,6 +37,7 @@ class Regrouping:
     Args:
         communicator: Its operations among all workers run over the latest `links`.
         use: Tells it of new ones.
+        port: Where the worker listens in a closed run. Without one, the links are gloo's.
     """
 
     def __init__(
@@ -43,15 +46,16 @@ class Regrouping:
         use: Callable[[Links], None],
         family: Family,
         contact: Contact,
+        port: Port | None,
         min_workers: int,
         timeout: timedelta,
         patience: timedelta,
     ) -> None:
         self._communicator, self._use, self._family = communicator, use, family
-        self._contact, self._name = contact, contact.status.name
+        self._contact, self._port, self._name = contact, port, contact.status.name
         self.min_workers, self._timeout, self.patience = min_workers, timeout, patience
-        self.links = Links([self._name], 0, timeout)
-        self.hang_up = weakref.finalize(self, contact.close)
+        self.links = self._new_links([self._name], 0)
+        self.hang_up = weakref.finalize(self, _hang_up, contact, port, os.getpid())
         self.member: Member
         self.front = 0  # The steps of the members that were furthest at the last regrouping.
         self.idle = 0  # Calls of step() to let pass, while the others wait in another operation.
@@ -161,7 +165,7 @@ class Regrouping:
             raise GossipError(
                 f"The same {len(workers)} workers have failed {self._tries[workers] - 1} times in "
                 f"a row, so {self._name} has left the run with its state intact. Check that they "
-                f"can reach each other on any port. The last failure was: {error}"
+                f"can reach each other. The last failure was: {error}"
             ) from error
 
     def _form(self, verdict: Verdict, kind: str) -> None:
@@ -172,9 +176,7 @@ class Regrouping:
         peers = {note.id: note.ticket for note in notes}
         holds = notes[rank] in verdict.holders
         # State may take long to send, so from here on it is the board that tells of losses.
-        transport = GlooLinks if len(notes) > 1 else Links
-        links = transport([note.name for note in notes], rank, self.patience)
-        links.waited = self.links.waited
+        links = self._new_links([note.name for note in notes], rank)
         outlook = contact.outlook
         if outlook and outlook.ended and not notes[rank].term and verdict.founding:
             warn("The last run on this coordinator has finished, so this starts a new one.")
@@ -183,7 +185,7 @@ class Regrouping:
         )
         self.links = links
         self._use(links)
-        links.connect(contact, self._timeout)
+        links.connect(self._timeout)
         require_agreement(communicator, {"the topology": communicator.topology.fingerprint})
         self._hand_over(verdict, kind)
         contact.report(**stamp)
@@ -195,6 +197,14 @@ class Regrouping:
             self._stranded = False
         if kind == "step" and verdict.awaited:
             self._make_way(verdict)
+
+    def _new_links(self, names: list[str], rank: int) -> Links:
+        arguments = names, rank, self.patience, self._contact
+        if len(names) == 1:
+            return Links(*arguments)
+        if self._port is None:
+            return GlooLinks(*arguments)
+        return TlsLinks(*arguments, self._port, self.message_limit)
 
     def _make_way(self, verdict: Verdict) -> None:
         """Let calls of step() pass, until the loop comes to where the others wait."""
@@ -228,7 +238,7 @@ class Regrouping:
     def _adopt(self, shared: dict[str, Any], verdict: Verdict, kind: str) -> None:
         member, before = self.member, self.member.steps
         self._joined_at = -1 if verdict.founding else verdict.steps
-        self._use(Links([self._name], 0, self._timeout))  # Installing state must send nothing.
+        self._use(self._new_links([self._name], 0))  # Installing state must send nothing.
         try:
             member.adopt(shared, late=not verdict.founding)
         finally:
@@ -259,6 +269,14 @@ class Regrouping:
     def describe(self) -> None:
         self._contact.settings = self.member.facts() | self._family.facts
         self._model_bytes = self.member.nbytes
+
+
+def _hang_up(contact: Contact, port: Port | None, owner: int) -> None:
+    if os.getpid() != owner:  # A fork has neither the connections nor their threads.
+        return
+    contact.close()
+    if port is not None:
+        port.close()
 
 
 def warn(message: str) -> None:
