@@ -34,9 +34,10 @@ from benchmarks.throughput import join_ranks
 from benchmarks.trainers import stepper
 from examples.example_data import MNIST_HELP, load_images, split
 from torchdprox.elastic.coordinator import Coordinator
+from torchdprox.elastic.credentials import write_new
 from torchdprox.gossip.transports.base import in_background
 
-PARTS = ["chaos", "peers", "partition", "throughput"]
+PARTS = ["chaos", "peers", "partition", "throughput", "tls"]
 PAUSE = 5 * PERIOD  # A longer gap between steps is a pause.
 RETURNS = {"kill": "restart", "freeze": "thaw"}
 
@@ -193,30 +194,36 @@ def partition(data: Data) -> None:
             raise RuntimeError("Both sides went on.")
 
 
+def relative_speed(
+    communicators: Sequence[tdp.Communicator], width: int, steps: int, turns: int
+) -> tuple[int, float]:
+    """Take turns between two. Return the model's size, and the second's speed over the first's."""
+    features, labels = torch.randn(16, width), torch.randint(width, (16,))
+    trainers = []
+    for gossip in communicators:
+        model = nn.Sequential(*(nn.Linear(width, width) for _ in range(4)))
+        trainers.append(stepper(model, tdp.DProx(model.parameters(), 1e-3, communicator=gossip)))
+    seconds: list[list[float]] = [[], []]
+    for _ in range(turns):
+        for step, times in zip(trainers, seconds, strict=True):
+            dist.barrier()
+            start = time.perf_counter()
+            for _ in range(steps):
+                step(features, labels)
+            times.append(time.perf_counter() - start)
+    dist.barrier()
+    size = sum(param.numel() for param in model.parameters())
+    return size, statistics.median(a / b for a, b in zip(*seconds, strict=True))
+
+
 def time_both(address: str, turns: int) -> None:
-    """On each rank: take turns between the two communicators, and print the ratios of speed."""
+    """On each rank: compare `ElasticGossip` with `DistributedGossip`."""
     join_ranks()
     ratios = {}
     for width, steps in (128, 100), (1024, 10):
-        features, labels = torch.randn(16, width), torch.randint(width, (16,))
         elastic = tdp.ElasticGossip(tdp.topology.ring, address, min_workers=WORKERS)
-        trainers = []
-        for gossip in tdp.DistributedGossip(tdp.topology.ring(WORKERS)), elastic:
-            model = nn.Sequential(*(nn.Linear(width, width) for _ in range(4)))
-            trainers.append(
-                stepper(model, tdp.DProx(model.parameters(), 1e-3, communicator=gossip))
-            )
-        seconds: list[list[float]] = [[], []]
-        for _ in range(turns):
-            for step, times in zip(trainers, seconds, strict=True):
-                dist.barrier()
-                start = time.perf_counter()
-                for _ in range(steps):
-                    step(features, labels)
-                times.append(time.perf_counter() - start)
-        size = sum(param.numel() for param in model.parameters())
-        ratios[size] = statistics.median(a / b for a, b in zip(*seconds, strict=True))
-        dist.barrier()
+        fixed = tdp.DistributedGossip(tdp.topology.ring(WORKERS))
+        size, ratios[size] = relative_speed([fixed, elastic], width, steps, turns)
         elastic.leave()
         dist.barrier()
     print(json.dumps(ratios))
@@ -232,6 +239,27 @@ def throughput(turns: int) -> None:
         print(
             f"No failures, {int(size):,} parameters: {ratio:.3f} × DistributedGossip's throughput"
         )
+
+
+def time_tls(credentials: str, turns: int) -> None:
+    """On each rank: compare a closed run with an open one. Rank 0 coordinates both."""
+    join_ranks()
+    communicators = []
+    for address, file in ("10.77.0.1:29520", None), ("10.77.0.1:29521", credentials):
+        if dist.get_rank() == 0:
+            in_background(Coordinator(address, credentials=file).serve_forever)
+        communicators.append(
+            tdp.ElasticGossip(tdp.topology.ring, address, min_workers=WORKERS, credentials=file)
+        )
+    print(json.dumps(relative_speed(communicators, width=1024, steps=3, turns=turns)))
+
+
+def tls(turns: int, megabits: int = 500) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        write_new(credentials := f"{folder}/run.pem")
+        call = f"from benchmarks.churn import time_tls; time_tls{credentials, turns}"
+        size, ratio = json.loads(launch(["-c", call], WORKERS, megabits).splitlines()[-1])
+    print(f"TLS at {megabits} Mbit/s, {size:,} parameters: {ratio:.3f} × gloo's throughput")
 
 
 def main() -> None:
@@ -256,6 +284,8 @@ def main() -> None:
         partition(data)
     if "throughput" in args.parts:
         throughput(args.turns)
+    if "tls" in args.parts:
+        tls(args.turns)
 
 
 if __name__ == "__main__":
