@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from torch import nn
 
 from torchdprox.prox import Operator, resolve
+from torchdprox.prox.by_shape import ByShape
 from torchdprox.prox.pruner import Pruner
 from torchdprox.weights import ties
 from torchdprox.weights.catalogue import Entry, Slot, catalogue, uncompiled
@@ -145,7 +146,7 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
     slots = _deciding_slots(chosen, operator)
     placements, problems = _place_all(chosen, slots, operator)
     groups: list[dict[str, Any]] = []
-    tied: list[dict[str, Any]] = []
+    turned: dict[nn.Parameter, Operator] = {}  # Tied weights that follow a later user's axes.
     for choice, slot in zip(chosen, slots, strict=True):
         parameter = choice.entry.parameter
         _, form, transposed = placement = placements[slot]
@@ -153,14 +154,13 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
             form, transposed = operator, slot.transposed
         elif not any(parameter is other for other in placement.parameters):
             form = None
-        if form is not None and transposed and not form.spans_group:
-            form = form.for_transposed()
-        # An embedding that follows its head still has a group of its own, as checkpoints expect.
-        apart = form is not None and not form.spans_group and slot is not choice.slots[0]
+        if form is not None and not form.spans_group:
+            # Checkpoints hold a tied weight in the group of its first user, so it stays there.
+            if slot.transposed != choice.slots[0].transposed:
+                turned[parameter] = form.for_transposed() if transposed else form
+                transposed = not transposed
+            form = form.for_transposed() if transposed else form
         form = given if form is operator else form
-        if apart:
-            tied.append({"params": [parameter], "prox": form})
-            continue
         group = next((g for g in groups if g["prox"] is form), None)
         if group is None and isinstance(form, Operator):
             group = next((g for g in groups if form == g["prox"]), None)
@@ -172,7 +172,6 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
     for group in groups:
         if not (spans_group and group["prox"] is given and any(group["transposed"])):
             del group["transposed"]
-    groups += tied
     if problems:
         listed = " ".join(f"{names}: {reason}." for reason, names in problems.items())
         if required and all(group["prox"] is None for group in groups):
@@ -182,7 +181,29 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
             "To spare them in silence, pass layers={name: None}.",
             stacklevel=3,
         )
-    return sorted(groups, key=lambda group: (group["prox"] is None, group["prox"] is not given))
+    groups.sort(key=lambda group: (group["prox"] is None, group["prox"] is not given))
+    shapes = {c.entry.parameter: c.entry.parameter.shape[c.slots[0].stacked :] for c in chosen}
+    return [part for group in groups for part in _with_turned(group, turned, shapes)]
+
+
+def _with_turned(
+    group: dict[str, Any],
+    turned: Mapping[nn.Parameter, Operator],
+    shapes: Mapping[nn.Parameter, Sequence[int]],
+) -> list[dict[str, Any]]:
+    """Give some of a group's weights another operator, without splitting it if shapes allow."""
+    params = group["params"]
+    if not any(param in turned for param in params):
+        return [group]
+    forms: dict[nn.Parameter, Any] = {p: turned.get(p, resolve(group["prox"])) for p in params}
+    by_form: dict[Operator, list[nn.Parameter]] = {}
+    for param, form in forms.items():
+        by_form.setdefault(form, []).append(param)
+    by_shape = {tuple(shapes[param]): form for param, form in forms.items()}
+    shapes_tell = all(by_shape[tuple(shapes[param])] == form for param, form in forms.items())
+    if len(by_form) > 1 and shapes_tell:
+        return [{"params": params, "prox": ByShape(by_shape)}]
+    return [{"params": members, "prox": form} for form, members in by_form.items()]
 
 
 def _deciding_slots(chosen: list[_Choice], operator: Operator | None) -> list[Slot]:

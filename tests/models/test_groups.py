@@ -203,6 +203,24 @@ def test_a_tied_embedding_keeps_the_group_that_checkpoints_expect():
     assert [names for _, names in groups[:2]] == [["mix.weight"], ["embed.weight"]]
 
 
+@pytest.mark.parametrize(("positions", "sizes"), [(4, [2]), (12, [1, 1])])
+def test_a_tied_embedding_among_other_tables(positions, sizes):
+    model = nn.ModuleList(
+        [nn.Embedding(12, 8), nn.Embedding(positions, 8), nn.Linear(8, 12, False)]
+    )
+    model[2].weight = model[0].weight
+    workers, gossip = Replicas(model, 2), SimulatedGossip(topology.complete(2))
+    groups = param_groups(workers, prox.NMSparsity(dim="inputs"))
+    assert [len(group["params"]) for group in groups] == sizes
+    optimizer = DProx(groups, 0.1, communicator=gossip)
+    sum(param.square().sum() for param in workers.parameters()).backward()
+    optimizer.step()
+    optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.finalize()
+    assert (workers[2].weight.reshape(-1, 4).count_nonzero(1) == 2).all()
+    assert (workers[1].weight.mT.reshape(-1, 4).count_nonzero(1) == 2).all()
+
+
 @pytest.mark.filterwarnings("ignore:Sparsity will also remove")
 @pytest.mark.parametrize(("dim", "user"), [("inputs", "head"), ("neurons", "embed")])
 @pytest.mark.parametrize(
