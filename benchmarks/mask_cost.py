@@ -9,10 +9,18 @@ import torch
 from torch import nn
 
 import torchdprox as tdp
-from torchdprox.optim.engine import pruning
+from torchdprox.optim.participant import Participant
 
 STEPS, BATCH, WIDTH, LAYERS = 1000, 128, 2048, 24
 KINDS = {"entries": {}, "neurons": {"dim": "neurons"}, "2:4": {"within": 4}}
+
+
+def timed_step(optimizer: torch.optim.Optimizer, model: nn.Module, inputs: torch.Tensor) -> float:
+    start = time.perf_counter()
+    optimizer.zero_grad()
+    model(inputs).square().mean().backward()
+    optimizer.step()
+    return time.perf_counter() - start
 
 
 def main() -> None:
@@ -23,25 +31,15 @@ def main() -> None:
     for name, options in KINDS.items():
         target = tdp.prox.Sparsity(0.5, STEPS, **options)
         optimizer = tdp.DProx(tdp.param_groups(model, layers={nn.Linear: target}), 1e-3)
-        times = []
-        for _ in range(3):
-            start = time.perf_counter()
-            optimizer.zero_grad()
-            model(inputs).square().mean().backward()
-            optimizer.step()
-            times.append(time.perf_counter() - start)
-        interval, engine = target.interval(1), optimizer._current_engine()
-        choices = []
-        for step in (20 * interval, STEPS):
-            start = time.perf_counter()
-            with torch.no_grad():
-                parts = engine.groups, engine.state, engine.communicator
-                pruning.renew_masks(*parts, step, 1, engine._importance)
-            choices.append(time.perf_counter() - start)
+        usual = min(timed_step(optimizer, model, inputs) for _ in range(3))
+        interval, choices = target.interval(1), []
+        for step in (20 * interval, STEPS):  # Each of these begins with a choice.
+            Participant(optimizer).steps = step
+            choices.append(timed_step(optimizer, model, inputs) - usual)
         choosing = 0.75 * STEPS / interval * choices[0] + choices[1]
         print(
-            f"{name:8} step {min(times):.2f} s, choice {choices[0]:.2f} s, last choice "
-            f"{choices[1]:.2f} s: {choosing / (choosing + STEPS * min(times)):.1%} of the run"
+            f"{name:8} step {usual:.2f} s, choice {choices[0]:.2f} s, last choice "
+            f"{choices[1]:.2f} s: {choosing / (choosing + STEPS * usual):.1%} of the run"
         )
 
 

@@ -3,6 +3,7 @@ import os
 
 import pytest
 import torch
+import torch._dynamo  # Every optimizer imports it, and its objects should be frozen too.
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.convex_problems import read_sensors
 from examples.example_data import load_images, load_positions, read_text
 
 TEXTS = {
@@ -122,7 +121,6 @@ def test_positions(write, text):
 def test_a_sensor_that_looks_like_a_header_is_kept_below_one(write):
     path = write("id,x,y\n0,1,2\n1,5,2\n2,9,2")
     assert load_positions(path).tolist() == [[1, 2], [5, 2], [9, 2]]
-    assert read_sensors(path).matrix().count_nonzero(1).tolist() == [2, 3, 2]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from benchmarks import kills
-
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -81,9 +79,3 @@ def test_theorem(run):
     _, output = run("theorem", "--points", "2")
     slopes, claims = numbers(r"power (\S+);", output), numbers(r"theory says (\S+)", output)
     assert slopes == pytest.approx(claims, abs=0.2)
-
-
-def test_a_run_that_is_killed_ends_with_the_same_weights(tmp_path):
-    outcome = kills.run(tmp_path, kills=2, ranks=2)
-    assert outcome.identical
-    assert outcome.resumed == 2

@@ -32,6 +32,27 @@ def wrapped(params, lr=0.05, *, inner=torch.optim.AdamW, every=2, **options):
 BOTH = pytest.mark.parametrize("make", [dprox, wrapped])
 
 
+class NoNetwork(tdp.Communicator):
+    """One rank whose only neighbour sent, in every round, what this one sent first."""
+
+    def __init__(self, compression=None):
+        super().__init__(tdp.topology.path(3), rank=0, compression=compression)
+
+    def inbox_size(self, round):
+        return 1
+
+    def send(self, message, inbox, round):
+        if round < 2:
+            inbox[0].copy_(message)
+        return lambda: None
+
+    def mix(self, message, inbox, round, scale, out):
+        torch.sub(inbox[0], message, out=out).mul_(0.5 * scale)
+
+    def broadcast(self, message):
+        pass
+
+
 class Job:
     """Each worker has its own data, which depends only on the worker and the step."""
 

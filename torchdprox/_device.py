@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,13 @@ def _slice_size() -> int:
 
 
 SLICE = _slice_size()  # Entries for each thread.
+
+
+@contextmanager
+def untracked() -> Iterator[None]:
+    """No autograd, and no inference tensors, which later steps could not write to."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 def on_host(tensor: Tensor) -> bool:

@@ -78,7 +78,7 @@ def describe(param: Any) -> str:
     return f"{param.placements} at {tuple(mesh.get_coordinate())} of a mesh {tuple(mesh.shape)}"
 
 
-class Siblings:
+class WorkerRanks:
     """The ranks that make up one worker together with this one. There may be none."""
 
     def __init__(self, params: Iterable[Any], groups: Iterable[Any] = ()) -> None:

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.datasets import load_digits
 
 from benchmarks import baselines
-from benchmarks.convex_problems import Logistic
+from benchmarks.convex_problems import Logistic, read_sensors
 from benchmarks.tuning import Trial, grid, race
 from torchdprox import topology
 
@@ -57,3 +57,8 @@ def test_the_race_finds_what_running_every_trial_finds(problem):
     finished = [trial for trial in trials() if trial.advance(problem, 5000, 1e-8).best <= 1e-8]
     fewest = min(trial.exchanges for trial in finished)
     assert race(problem, trials(), 1e-8, cap=5000).exchanges == fewest
+
+
+def test_sensors_within_reach_are_linked(tmp_path):
+    (path := tmp_path / "sensors.csv").write_text("id,x,y\n0,1,2\n1,5,2\n2,9,2")
+    assert read_sensors(path).matrix().count_nonzero(1).tolist() == [2, 3, 2]

@@ -8,14 +8,13 @@ import cvxpy
 import pytest
 import torch
 from torch import nn, optim
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdprox as tdp
-from benchmarks.step import NoNetwork
 from tests.problems import LeastSquares
 from tests.ranks import run_ranks
-from tests.training import Job, network, wrapped
+from tests.training import Job, NoNetwork, network, wrapped
 from torchdprox import prox, topology
-from torchdprox.optim.decentralized.driver import Driver
 
 
 class SignOfMean(optim.Optimizer):
@@ -295,7 +294,7 @@ def test_bytes_are_sent_only_at_exchanges():
     job = Job(gossip, make=wrapped, every=8).run(7)
     assert (gossip.bytes_sent, job.optimizer.steps) == (0, 7)
     job.run(1)
-    assert gossip.bytes_sent == 2 * 2 * job.weights().nbytes  # Weights and tallies, in two rounds.
+    assert gossip.bytes_sent == 2 * 2 * job.weights().nbytes  # Weights and sums, in two rounds.
     torch.testing.assert_close(job.model[0].bias, job.model[0].bias.mean(0).expand(4, -1))
 
 
@@ -306,14 +305,18 @@ def test_offloading_changes_no_result():
     assert torch.equal(*(job.run(17).weights() for job in jobs))
 
 
+class MetaReadsZeros(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function is torch.ops.aten._to_copy.default and args[0].is_meta:
+            args = (torch.zeros_like(args[0], device=kwargs.get("device", "meta")),)
+        return function(*args, **(kwargs or {}))
+
+
 def test_offloading_leaves_only_each_steps_buffers_on_the_device():
     """The meta device stands in for an accelerator."""
     param = torch.zeros(5, 4, device="meta", requires_grad=True)
     gossip = NoNetwork("int8")
-    with (
-        mock.patch("torchdprox.optim.base.synchronise", return_value={}),
-        mock.patch.object(Driver, "_public_copies", lambda self, bucket, channel: channel.public),
-    ):
+    with mock.patch("torchdprox.optim.base.synchronise", return_value={}), MetaReadsZeros():
         optimizer = tdp.Decentralized(optim.SGD([param]), gossip, prox=prox.L1(1), offload=True)
     on_device = {n for n, v in optimizer.state[param].items() if getattr(v, "is_meta", False)}
     assert on_device == {"correction", "tally", "subgradient"}

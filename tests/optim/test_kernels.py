@@ -1,21 +1,17 @@
 """The fused kernels against the plain code, and how they are built."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 from torch._dynamo.utils import counters
 
 import torchdprox as tdp
-from benchmarks.step import NoNetwork
 from tests.optim.test_resources import with_gradients
 from tests.ranks import run_ranks
-from tests.training import Job, dprox, wrapped
+from tests.training import Job, NoNetwork, dprox, wrapped
 from torchdprox import prox, topology
 from torchdprox._device import Scratch
-from torchdprox._kernels import Fusion, Native, build
-from torchdprox.gossip.compression import Codec
+from torchdprox._kernels import Fusion, Native
+from torchdprox.gossip.compression import codec_named
 
 
 @pytest.mark.filterwarnings("error:DProx could not compile")
@@ -84,29 +80,8 @@ def test_the_default_uses_a_compiler_and_does_quietly_without(monkeypatch):
     Job().run(1)
 
 
-def test_processes_that_start_together_build_once_and_survive_a_damaged_cache(tmp_path):
-    # This stands in for the compiler, and counts its calls.
-    log, fake, cache = tmp_path / "log", tmp_path / "fake.sh", tmp_path / "cache"
-    built = build.library()._name
-    fake.write_text(f'echo >> {log}; sleep 0.3; for last; do :; done; cp {built} "$last"')
-    code = (
-        f"import pathlib, runpy; library = runpy.run_path({build.__file__!r})['_library']; "
-        f"assert library('sh {fake}', pathlib.Path({str(cache)!r})).sum_float32"
-    )
-
-    def builds(processes):
-        running = [subprocess.Popen([sys.executable, "-c", code]) for _ in range(processes)]
-        assert [process.wait(60) for process in running] == [0] * processes
-        return len(log.read_text())
-
-    assert builds(3) == 1
-    (library,) = cache.glob("*.so")
-    library.write_bytes(library.read_bytes()[:2000])
-    assert builds(1) == 2
-
-
 def through_codec(compile, compression, message, base):
-    codec = Codec(compression, message, Scratch(), Fusion(compile).of(message))
+    codec = codec_named(compression)(message, Scratch(), Fusion(compile).of(message))
     codes = codec.new_codes()
     codec.encode(message, base, codes)
     return codes, codec.decode(codes, base, torch.empty_like(message))
@@ -165,7 +140,7 @@ def test_ranks_with_and_without_the_kernel_train_together():
             assert torch.equal(copies[0][1], copies[1][0])
 
 
-def test_postponed_tallies_change_nothing():
+def test_postponed_sums_change_nothing():
     def run(compile):
         torch.manual_seed(0)
         (param,) = with_gradients([(40_000,)])
@@ -183,23 +158,6 @@ def test_postponed_tallies_change_nothing():
 
     with pytest.warns(RuntimeWarning, match="NaN or infinite"):
         torch.testing.assert_close(run(None), run(False), rtol=1e-4, atol=1e-3)
-
-
-def test_sending_early_on_a_slow_link_changes_nothing():
-    def run(link_bound):
-        torch.manual_seed(0)
-        params = with_gradients([(40_000,), (40_000,)])
-        optimizer = tdp.DProx(params, 0.1, communicator=NoNetwork("int8"))
-        for _ in range(4):
-            optimizer._engine._link_bound = link_bound
-            optimizer.step()
-        params[0].data[0] = torch.inf
-        optimizer._engine._link_bound = link_bound
-        with pytest.raises(tdp.NotFiniteError):
-            optimizer.step()
-        return params
-
-    assert all(map(torch.equal, run(True), run(False)))
 
 
 def test_inductor_matches_and_compiles_nothing_for_a_new_rate():

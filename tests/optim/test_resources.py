@@ -2,12 +2,14 @@
 
 import gc
 import sys
+from functools import partial
 
 import pytest
 import torch
 from torch.profiler import profile
 
 import torchdprox as tdp
+from tests.training import dprox, wrapped
 from torchdprox import prox, topology
 
 
@@ -65,16 +67,34 @@ def test_no_subnormal_numbers_appear(momentum):
     assert not param.any()
 
 
-@pytest.mark.parametrize("workers", [0, 4])
-def test_off_the_host_a_step_reads_nothing_back_and_launches_little(workers):
-    """Meta tensors take the accelerator's path, and raise if their values are read."""
+OFF_THE_HOST = {
+    "DProx": partial(dprox, prox=prox.L1(0.1)),
+    "Decentralized": partial(wrapped, inner=torch.optim.SGD, outer_momentum=0.5),
+}
 
+
+def on_meta(name, workers, tensors):
+    """Meta tensors take the accelerator's path, and raise if their values are read."""
+    params = with_gradients([(4, 48)] * tensors, device="meta")
+    gossip = tdp.SimulatedGossip(topology.ring(workers)) if workers else None
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchdprox.optim.base.synchronise", lambda *_: {})
+        return OFF_THE_HOST[name](params, communicator=gossip)
+
+
+@pytest.mark.parametrize("workers", [0, 4])
+@pytest.mark.parametrize("name", OFF_THE_HOST)
+def test_off_the_host_a_step_reads_nothing_back(name, workers):
+    optimizer = on_meta(name, workers, 3)
+    for _ in range(17):
+        optimizer.step()
+    assert optimizer.steps == 17
+
+
+@pytest.mark.parametrize("workers", [0, 4])
+def test_off_the_host_a_step_launches_little(workers):
     def launches(tensors):
-        params = with_gradients([(4, 48)] * tensors, device="meta")
-        gossip = tdp.SimulatedGossip(topology.ring(workers)) if workers else None
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("torchdprox.optim.base.synchronise", lambda *_: {})
-            optimizer = tdp.DProx(params, 0.1, prox=prox.L1(0.1), communicator=gossip)
+        optimizer = on_meta("DProx", workers, tensors)
         optimizer.step()
         with profile() as profiler:
             optimizer.step()

@@ -15,18 +15,9 @@ from torchdprox.checkpoint.together import Team, together
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.engine import delivery
 from torchdprox.optim.engine.bucket import working_dtype
+from torchdprox.optim.engine.slots import Carry, Shape, State
+from torchdprox.optim.participant import Participant
 from torchdprox.optim.state import serialization
-
-# The correction sums to zero over workers, and compression's copies are made anew.
-_AVERAGED_STATE = (
-    "offset",
-    "subgradient",
-    "mean_subgradient",
-    "anchor",
-    "anchor_gradient",
-    "outer_velocity",
-    "pull",
-)
 
 _COUNTERS = ("step", "mu_product", "eta", "mu")  # Scalars of torch's optimizers, equal everywhere.
 
@@ -41,7 +32,8 @@ def averaged(
 
     The ranks share the reading. What cannot be averaged comes from worker 0.
     """
-    communicator = optimizer.communicator
+    communicator, participant = optimizer.communicator, Participant(optimizer)
+    schema = participant.schema
     rank, processes = communicator.rank or 0, communicator.size // communicator.local_workers
     with together(team):
         keys, current = keys_of_parameters(model, optimizer), weights(model)
@@ -49,14 +41,15 @@ def averaged(
         first = files.read_part(folder, 0, manifest)
         require_same_keys(first["model"], current)
         serialization.require_same_sizes(first["optimizer"], optimizer.param_groups)
-        setting = {"constructor": optimizer._run.method}
+        setting = {"constructor": participant.method}
         serialization.require_same_setting(serialization.read_header(first["optimizer"]), setting)
         means = {
-            key: torch.zeros_like(total) for key, total in _sums(first, keys, manifest).items()
+            key: torch.zeros_like(total)
+            for key, total in _sums(first, keys, schema, manifest).items()
         }
         for index in range(rank, len(manifest.checksums), processes):
             part = files.read_part(folder, index, manifest) if index else first
-            for key, total in _sums(part, keys, manifest).items():
+            for key, total in _sums(part, keys, schema, manifest).items():
                 means[key] += total * (processes / manifest.workers)
     for mean in means.values():
         if mean.numel():
@@ -83,24 +76,27 @@ def averaged(
             one = means[key] if key in means else _rows(value, manifest)[0]
             new_weights[key] = spread(one, current[key]).to(current[key].dtype)
 
-    params, states, saved = optimizer._parameters(), [], first["optimizer"]
+    params, states, saved = participant.parameters, [], first["optimizer"]
     for index, ((key, *_), own) in enumerate(zip(keys, serialization.states(saved), strict=True)):
         param = current[key]
-        state: dict[str, Any] = {
-            name: means[index, name] for name in _AVERAGED_STATE if (index, name) in means
-        }
+        state = schema({})
+        for slot, value in schema(own).items():
+            if slot.shape is Shape.NESTED:
+                state.buffers[slot.key] = {
+                    name: inner_entry(name, entry, means.get((index, f"inner {name}")), param)
+                    for name, entry in value.items()
+                }
+            elif slot.shape is Shape.ROWS:
+                state.buffers[slot.key] = value[:1].repeat(communicator.local_workers, 1)
+            elif slot.carry is Carry.COPY:
+                state.buffers[slot.key] = spread(_rows(value, manifest)[0], param)
+            elif slot.carry is Carry.MEAN:
+                mean = means[index, slot.key].to(working_dtype(param))
+                state.buffers[slot.key] = spread(mean, param)
         if own and param.dtype != working_dtype(param):
-            state["remainder"] = means[key] - means[key].to(param.dtype)
-        state = {n: spread(v.to(working_dtype(param)), param) for n, v in state.items()}
-        if "pruned" in own:
-            state["pruned"] = spread(_rows(own["pruned"], manifest)[0], param)
-        if "inner" in own:
-            state["travel"] = own["travel"][:1].repeat(communicator.local_workers, 1)
-            state["inner"] = {
-                name: inner_entry(name, value, means.get((index, f"inner {name}")), param)
-                for name, value in own["inner"].items()
-            }
-        states.append(state)
+            remainder = means[key] - means[key].to(param.dtype)
+            state.remainder = spread(remainder.to(working_dtype(param)), param)
+        states.append(state.buffers)
 
     values = [new_weights[key] for key, *_ in keys]
     shaped = [p if is_sharded(p) else value for p, value in zip(params, values, strict=True)]
@@ -109,13 +105,18 @@ def averaged(
     return part, serialization.read_header(saved)["run"]["evaluating"]
 
 
-def _sums(part: Part, keys: list[list[str]], manifest: files.Manifest) -> dict[Key, Tensor]:
+def _sums(
+    part: Part, keys: list[list[str]], schema: type[State], manifest: files.Manifest
+) -> dict[Key, Tensor]:
     """Sum the training weights, the buffers and the state over a part's workers."""
     values: dict[Key, Any] = dict(part["model"])
-    for index, state in enumerate(serialization.states(part["optimizer"])):
+    for index, state in enumerate(map(schema, serialization.states(part["optimizer"]))):
         values |= dict.fromkeys(keys[index], delivery.exact_weights(values[keys[index][0]], state))
-        values |= {(index, name): state[name] for name in _AVERAGED_STATE if name in state}
-        values |= {(index, f"inner {name}"): v for name, v in state.get("inner", {}).items()}
+        for slot, value in state.items():
+            if slot.shape is Shape.NESTED:
+                values |= {(index, f"inner {name}"): entry for name, entry in value.items()}
+            elif slot.carry is Carry.MEAN:
+                values[index, slot.key] = value
     return {
         key: _rows(value, manifest).sum(0, dtype=torch.float64).contiguous()
         for key, value in values.items()

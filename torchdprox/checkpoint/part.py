@@ -12,6 +12,7 @@ from torchdprox._shards import local, placed_like
 from torchdprox.gossip.communicator import NotFiniteError
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.engine.parameters import labelled
+from torchdprox.optim.participant import Participant
 
 Part = dict[str, Any]
 
@@ -35,7 +36,7 @@ def capture(model: nn.Module, optimizer: GossipOptimizer, extra: Mapping[str, An
 
 def check(part: Part, model: nn.Module, optimizer: GossipOptimizer) -> None:
     """Raise if `install` would fail halfway."""
-    optimizer._read(part["optimizer"])
+    Participant(optimizer).check(part["optimizer"])
     current = {key: local(value) for key, value in weights(model).items()}
     require_same_keys(part["model"], current)
     for key, value in current.items():

@@ -17,6 +17,7 @@ from torchdprox.checkpoint.together import Team, together
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.base import GossipOptimizer
+from torchdprox.optim.participant import Participant
 from torchdprox.optim.state import names
 
 
@@ -46,7 +47,9 @@ def save(
         OSError: On every rank, if any could not write. Its files are removed.
     """
     root = Path(path).expanduser()
-    return _checked(optimizer)._attempt("save", lambda: _save(root, model, optimizer, extra, keep))
+    return _communicator_of(optimizer).attempt(
+        optimizer, "save", lambda: _save(root, model, optimizer, extra, keep)
+    )
 
 
 def load(
@@ -72,7 +75,7 @@ def load(
             or `every`.
     """
     arguments = Path(path).expanduser(), model, optimizer, missing_ok, average
-    return _checked(optimizer)._attempt("load", lambda: _load(*arguments))
+    return _communicator_of(optimizer).attempt(optimizer, "load", lambda: _load(*arguments))
 
 
 def _save(
@@ -83,7 +86,10 @@ def _save(
     keep: int | None,
 ) -> Path:
     communicator, team = optimizer.communicator, _team(optimizer)
-    rank, group = communicator.rank or 0, names.lane(communicator, optimizer._parameters())
+    rank, group = (
+        communicator.rank or 0,
+        names.lane(communicator, Participant(optimizer).parameters),
+    )
     root = _of_group(root, group)
     with together(team):
         keep = None if keep is None else count(keep, "keep")
@@ -113,7 +119,7 @@ def _load(
 ) -> dict[str, Any] | None:
     communicator, team = optimizer.communicator, _team(optimizer)
     require_agreement(communicator, {"missing_ok": str(missing_ok), "average": str(average)})
-    found = _newest(root, team, names.lane(communicator, optimizer._parameters()))
+    found = _newest(root, team, names.lane(communicator, Participant(optimizer).parameters))
     if found is None:
         if missing_ok:
             return None
@@ -150,7 +156,7 @@ def _newest(root: Path, team: Team, group: int | None) -> tuple[Path, files.Mani
         # A manifest on any rank's disk proves that all of its group's parts were written.
         own = {0} if files.is_complete(place) else set(files.numbers(place, complete=True))
     seen = sorted(set().union(*communicator.gather(sorted(own))))
-    common = set.intersection(*map(set, team.siblings.gather([seen])))
+    common = set.intersection(*map(set, team.worker_ranks.gather([seen])))
     if not common:
         return None
     folder = place if 0 in common else files.folder_of(place, max(common))
@@ -166,7 +172,7 @@ def _newest(root: Path, team: Team, group: int | None) -> tuple[Path, files.Mani
     manifest = files.Manifest(*first)
     # Another gossip group's checkpoint is none of this one's.
     foreign = None not in (group, manifest.group) and group != manifest.group
-    return None if any(team.siblings.gather([foreign])) else (folder, manifest)
+    return None if any(team.worker_ranks.gather([foreign])) else (folder, manifest)
 
 
 def _place(root: Path, group: int | None, communicator: Communicator) -> Path:
@@ -183,17 +189,17 @@ def _of_group(root: Path, group: int | None) -> Path:
 
 
 def _team(optimizer: GossipOptimizer) -> Team:
-    return Team(optimizer.communicator, optimizer._siblings())
+    return Team(optimizer.communicator, Participant(optimizer).worker_ranks)
 
 
 def _describe(workers: int, simulated: bool) -> str:
     return f"{workers} {'simulated worker' if simulated else 'rank'}{'s' * (workers > 1)}"
 
 
-def _checked(optimizer: GossipOptimizer) -> GossipOptimizer:
+def _communicator_of(optimizer: GossipOptimizer) -> Communicator:
     if not isinstance(optimizer, GossipOptimizer):
         raise ValueError(
             "The arguments are the path, the model and a DProx or Decentralized optimizer, but the "
             f"optimizer is a {type(optimizer).__name__}. If it wraps one, pass its .optimizer."
         )
-    return optimizer
+    return optimizer.communicator

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from torchdprox._shards import Siblings
+from torchdprox._shards import WorkerRanks
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
 
 _KINDS = (FileNotFoundError, OSError, ValueError, NotFiniteError, Exception)
@@ -16,10 +16,10 @@ class Team(NamedTuple):
     """The ranks that save one run: those that gossip, and those that share a worker with them."""
 
     communicator: Communicator
-    siblings: Siblings
+    worker_ranks: WorkerRanks
 
     def gather(self, value: Any) -> list[Any]:
-        return self.siblings.gather(self.communicator.gather(value))
+        return self.worker_ranks.gather(self.communicator.gather(value))
 
 
 @contextmanager

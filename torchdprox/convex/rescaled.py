@@ -14,6 +14,7 @@ from torchdprox.convex.objective import Objective
 from torchdprox.convex.smoothness import estimate_smoothness
 from torchdprox.convex.units import TOLERATED_SPREAD, Units
 from torchdprox.optim.dprox.optimizer import DProx
+from torchdprox.optim.participant import Participant
 from torchdprox.prox import Operator
 
 _LARGEST_MARGIN = 100.0
@@ -22,7 +23,7 @@ _FIRST_REVIEW = 40
 
 def can_rescale(objective: Objective) -> bool:
     """Whether the steps are ours to choose, and other steps would have the same fixed points."""
-    return objective.optimizer._run.method == "DProx.from_constants" and all(
+    return Participant(objective.optimizer).method == "DProx.from_constants" and all(
         op is None or op.convex or op.elementwise for op in objective.operators
     )
 

@@ -24,7 +24,7 @@ from torchdprox.elastic.tls import Port
 from torchdprox.gossip.communicator import GossipError
 from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.transports.base import as_timeout
-from torchdprox.optim.member import Member
+from torchdprox.optim.participant import Participant
 
 _HEARTBEAT_TIMEOUT = timedelta(seconds=10)
 _PUBLISH_EVERY = 0.5  # Seconds. The figures may have to be read from a device.
@@ -180,7 +180,9 @@ class ElasticGossip(DistributedGossip):
         self._replace(self._family(links.size), links)
 
     def _join(self, optimizer: Any, admit: Callable[[], Any]) -> Any:
-        member = Member(optimizer)
+        member = Participant(optimizer)
+        member.require_changeable_group()
+        member.require_repeatable_steps()
         result = admit()  # Alone. The comparison and the broadcast are part of regrouping.
         self._group.member, self._joined = member, True
         self._group.describe()
@@ -197,7 +199,6 @@ class ElasticGossip(DistributedGossip):
     def _step(self, step: Callable[[], Any]) -> Any:
         if self._contact.status.finished:
             self._contact.report(finished=False)
-        self._group.member.settle()
         if not self._sits_out() and (self._is_called() or self.size < self.min_workers):
             self._group.regroup("step")
         while not self._sits_out():

@@ -16,7 +16,7 @@ class Family:
     """The user's function, tried on a few sizes at once so that mistakes show at the start.
 
     Attributes:
-        facts: What workers with the same family agree on.
+        settings: What workers with the same family agree on.
     """
 
     def __init__(self, build: Callable[[int], Any], compression: str | None) -> None:
@@ -27,7 +27,7 @@ class Family:
             )
         self._build, self._compression = build, compression
         probes = {size: self._try(size) for size in _PROBED_SIZES}
-        self.facts = {
+        self.settings = {
             f"the topology for {size} workers": topology.fingerprint if topology else "none"
             for size, topology in probes.items()
         }

@@ -23,7 +23,7 @@ from torchdprox.elastic.verdict import Note, Verdict
 from torchdprox.gossip.agreement import digest, require_agreement
 from torchdprox.gossip.communicator import Communicator, GossipError
 from torchdprox.gossip.ranks import receive_value, send_value
-from torchdprox.optim.member import Member
+from torchdprox.optim.participant import Participant
 
 # How often the same workers try in a row. A newcomer gives up first, in case it is the cause.
 _TRIES, _NEWCOMERS_TRIES = 6, 3
@@ -56,7 +56,8 @@ class Regrouping:
         self.min_workers, self._timeout, self.patience = min_workers, timeout, patience
         self.links = self._new_links([self._name], 0)
         self.hang_up = weakref.finalize(self, _hang_up, contact, port, os.getpid())
-        self.member: Member
+        self.member: Participant
+        self._options: dict[str, str] = {}  # As first seen, since schedulers change them.
         self.front = 0  # The steps of the members that were furthest at the last regrouping.
         self.idle = 0  # Calls of step() to let pass, while the others wait in another operation.
         self._model_bytes = 0
@@ -229,10 +230,10 @@ class Regrouping:
                     self._adopt(state, verdict, kind)
 
     def _state(self) -> dict[str, Any]:
-        shared = self.member.share()
+        shared = self.member.snapshot()
         # A scheduler may hold objects. The newcomer then warns.
-        if not _wire.is_plain(shared["schedule"]):
-            shared["schedule"] = {"schedulers": [], "groups": []}
+        if not _wire.is_plain(shared["attached"]):
+            shared["attached"] = {"objects": [], "groups": []}
         return shared
 
     def _adopt(self, shared: dict[str, Any], verdict: Verdict, kind: str) -> None:
@@ -240,7 +241,7 @@ class Regrouping:
         self._joined_at = -1 if verdict.founding else verdict.steps
         self._use(self._new_links([self._name], 0))  # Installing state must send nothing.
         try:
-            member.adopt(shared, late=not verdict.founding)
+            member.restore(shared, late=not verdict.founding)
         finally:
             self._use(self.links)
         if kind == "step":
@@ -267,7 +268,8 @@ class Regrouping:
         return [note for note in notes if note.id == self._contact.status.id]
 
     def describe(self) -> None:
-        self._contact.settings = self.member.facts() | self._family.facts
+        self._options = self.member.group_options() | self._options
+        self._contact.settings = self.member.settings() | self._options | self._family.settings
         self._model_bytes = self.member.nbytes
 
 

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from torchdprox._checks import count
+from torchdprox._device import untracked
 from torchdprox.elastic.family import Family
-from torchdprox.gossip.absence import Rows
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.simulated import SimulatedGossip
-from torchdprox.optim.engine.core import untracked
-from torchdprox.optim.member import regroup
+from torchdprox.optim.participant import Participant
 from torchdprox.topology.checks import whole_number
 
 
@@ -73,7 +72,7 @@ class SimulatedChurn(Communicator):
         self._stalls.pop(worker, None)
         if (optimizer := self._optimizer()) is not None:
             with untracked():
-                Rows(optimizer, [worker]).follow(self._present[:1])
+                Participant(optimizer).rows([worker]).follow(self._present[:1])
         self._regroup(sorted([*self._present, worker]))
 
     def stall(self, worker: int, steps: int) -> None:
@@ -91,11 +90,12 @@ class SimulatedChurn(Communicator):
         if self._optimizer() is not optimizer:
             if self._optimizer() is not None:
                 raise ValueError("A SimulatedChurn serves one optimizer. Build one for each.")
-            optimizer._plan()  # Refuses the constructors that plan for fixed workers.
+            Participant(optimizer).require_changeable_group()
             self._optimizer = weakref.ref(optimizer)
         if kind != "step" or len(self._present) == self.size:
             return action()
-        with Rows(optimizer, sorted(set(range(self.size)) - set(self._present))).frozen():
+        absent = sorted(set(range(self.size)) - set(self._present))
+        with Participant(optimizer).rows(absent).frozen():
             result = action()
         for worker in list(self._stalls):
             self._stalls[worker] -= 1
@@ -120,7 +120,7 @@ class SimulatedChurn(Communicator):
         self._network = SimulatedGossip(self._family(len(present)))
         self._present, self.topology = present, self._network.topology
         if (optimizer := self._optimizer()) is not None:
-            regroup(optimizer)
+            Participant(optimizer).regroup()
 
     def _checked(self, worker: int, *, present: bool) -> int:
         worker = whole_number(worker, "worker", minimum=0)

@@ -9,17 +9,17 @@ from torchdprox.gossip.communicator import Communicator
 _SHOWN = 4
 
 
-def digest(facts: dict[str, str]) -> int:
-    return zlib.crc32(repr(facts).encode())
+def digest(settings: dict[str, str]) -> int:
+    return zlib.crc32(repr(settings).encode())
 
 
-def require_agreement(communicator: Communicator, facts: dict[str, str]) -> None:
-    """Raise ValueError on every rank if any rank's facts differ from rank 0's."""
-    digests = communicator.gather(digest(facts))
+def require_agreement(communicator: Communicator, settings: dict[str, str]) -> None:
+    """Raise ValueError on every rank if any rank's settings differ from rank 0's."""
+    digests = communicator.gather(digest(settings))
     odd = next((rank for rank, value in enumerate(digests) if value != digests[0]), None)
     if odd is None:
         return
-    shared = communicator.gather(facts if communicator.rank in (0, odd) else {})
+    shared = communicator.gather(settings if communicator.rank in (0, odd) else {})
     first, other = shared[0], shared[odd]
     differences = [
         f"  {name}: {first.get(name, 'absent')} on rank 0, "

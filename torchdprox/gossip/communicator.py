@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchdprox.gossip import compression as codecs
 from torchdprox.topology import Topology, as_topology
@@ -60,6 +61,7 @@ class Communicator(abc.ABC):
     # Set before each `check_in` and `send`, so that messages of two optimizers never match.
     stream: int = 0
     private_stamps: bool = False
+    has_outages = False  # Whether a simulated worker may be cut off for a while; see `cut_off`.
     global_ranks: Sequence[int] = ()  # The workers' ranks in torch.distributed's world, if any.
 
     def __init__(
@@ -115,6 +117,10 @@ class Communicator(abc.ABC):
         """Return how many rows this process sends in the round."""
         return len(self.topology.edges(round).weight)
 
+    def cut_off(self, first_round: int, rounds: int, among: Iterable[int]) -> list[int]:
+        """Return those of some workers that have no link in any of these rounds."""
+        return []
+
     # Operations among all workers, for set-up and final results.
 
     def gather(self, value: T) -> list[T]:
@@ -129,7 +135,7 @@ class Communicator(abc.ABC):
         """Replace each row by the mean over all workers, bit for bit the same on each."""
         message.copy_(message.mean(0, keepdim=True))
 
-    def attempt(self, optimizer: Any, kind: str, action: Callable[[], T]) -> T:
+    def attempt(self, optimizer: Optimizer, kind: str, action: Callable[[], T]) -> T:
         """Run an operation of the optimizer that communicates, and return its result.
 
         `kind` is "admit", "step", "finalize", "save" or "load". A communicator whose workers come

@@ -64,6 +64,7 @@ class Exchange:
     ) -> None:
         self._communicator, self._address = communicator, address
         self._rounds = range(first_round, first_round + rounds)
+        self.next_round = self._rounds.stop
         self._running: deque[Task] = deque()
         self._channels: list[Channel] = []
         self._row_bytes: Counter[range] = Counter()

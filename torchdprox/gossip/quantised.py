@@ -1,4 +1,4 @@
-"""Channels that send 8 or 4 bits an entry.
+"""Channels that send a few bits an entry.
 
 What changes slowly is sent as its difference from a public copy, so that the error vanishes as the
 run converges. What is noise from one exchange to the next is quantised directly. Either way the
@@ -15,7 +15,7 @@ from torchdprox._kernels import Fused, Mix
 from torchdprox.gossip.allreduce import Reducer
 from torchdprox.gossip.channels import Channel, Rounds, Task
 from torchdprox.gossip.communicator import Communicator
-from torchdprox.gossip.compression import Codec
+from torchdprox.gossip.compression import codec_named
 from torchdprox.gossip.polynomial import Polynomial
 
 
@@ -31,9 +31,8 @@ class Quantised(Rounds):
         fused: Fused | None,
     ) -> None:
         super().__init__(message, communicator, polynomial, fused)
-        assert communicator.compression is not None
         self._scratch = scratch
-        self._codec = Codec(communicator.compression, message, scratch, fused)
+        self._codec = codec_named(communicator.compression)(message, scratch, fused)
         phases = range(communicator.topology.period or 0)
         # For each matrix of the period: this process's own, and then each sender's.
         self._codes = [
@@ -49,7 +48,8 @@ class Quantised(Rounds):
         wait = self._communicator.send(codes[0], codes[1:], round)
         yield
         wait()
-        if self._mix_fused(Mix(bases, (), codes, self._codec.format), round, scale, out):
+        mix = Mix(bases, (), codes, self._codec.format)
+        if self._codec.fused and self._mix_fused(mix, round, scale, out):
             return
         own, *inbox = (
             self._codec.decode(code, base, self._scratch.like(f"decoded {index}", current))
@@ -110,7 +110,7 @@ class Compressed(Quantised):
 
     def _apply(self, phase: int) -> None:
         for code, copy in zip(self._codes[phase], self._copies[phase], strict=True):
-            self._codec.add_decoded(code, copy)
+            self._codec.decode(code, copy, copy)
 
 
 class Reduced(Channel):
@@ -133,7 +133,6 @@ class Reduced(Channel):
     ) -> None:
         super().__init__(message, communicator, Polynomial(1))
         assert isinstance(communicator, Reducer)
-        assert communicator.compression is not None
         self._reducer, self._relative = communicator, relative
         (rows, self._columns), size = message.shape, communicator.size
         self.public = message.new_zeros(1 + relative, rows, self._columns)
@@ -142,8 +141,9 @@ class Reduced(Channel):
         self._mean = message.new_zeros(rows, width)
         self._left_over = message.new_zeros(rows, width)
         self._owners = range(size) if communicator.rank is None else [communicator.rank]
-        self._codec = Codec(communicator.compression, self._pieces.view(-1, width), scratch, fused)
-        self._mean_codec = Codec(communicator.compression, self._mean, scratch, fused)
+        codec = codec_named(communicator.compression)
+        self._codec = codec(self._pieces.view(-1, width), scratch, fused)
+        self._mean_codec = codec(self._mean, scratch, fused)
         self._outgoing, self._incoming = self._codec.new_codes(), self._codec.new_codes()
         self._mean_codes = self._mean_codec.new_codes()
         self.row_bytes = self._outgoing[:size].nbytes

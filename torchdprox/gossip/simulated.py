@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdprox._device import Scratch
-from torchdprox.gossip.absence import Absences
 from torchdprox.gossip.communicator import Communicator, RoundCache
 from torchdprox.topology import Topology
 from torchdprox.topology.edges import Edges
@@ -36,7 +36,7 @@ class SimulatedGossip(Communicator):
         super().__init__(topology, compression=compression)
         self._differences: RoundCache[Tensor] = RoundCache(self.topology.period)
         self._links: RoundCache[Edges] = RoundCache(self.topology.period)
-        self._absences = Absences(self.topology, self._edges)
+        self._unlinked: RoundCache[set[int]] = RoundCache(self.topology.period)
         self._scratch = Scratch()
 
     def mix(
@@ -48,19 +48,26 @@ class SimulatedGossip(Communicator):
     def messages_sent(self, round: int) -> float:
         return self._edges(round).weight.shape[0]
 
-    def attempt(self, optimizer: Any, kind: str, action: Callable[[], Any]) -> Any:
-        if self.topology.period != 1 and self.size > 1:  # A static graph is connected.
-            if kind == "step":
-                return self._absences.step(optimizer, action)
-            if kind == "finalize":
-                self._absences.leave_out(optimizer)
-        return action()
+    @property
+    def has_outages(self) -> bool:  # type: ignore[override]
+        return self.topology.period != 1 and self.size > 1  # A static graph is connected.
+
+    def cut_off(self, first_round: int, rounds: int, among: Iterable[int]) -> list[int]:
+        workers = set(among)
+        for round in range(first_round, first_round + rounds):
+            if workers:
+                workers &= self._unlinked.get(self._without_links, round)
+        return sorted(workers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if vars(self).pop("_counts", None):  # Pickled by release 0.1.0.
-            self._links = RoundCache(self.topology.period)
-            self._absences = Absences(self.topology, self._edges)
+        # Earlier releases pickled other caches.
+        caches = ("_differences", "_links", "_unlinked")
+        vars(self).update(state | {name: RoundCache(state["topology"].period) for name in caches})
+        vars(self).pop("_absences", None)
+
+    def _without_links(self, round: int) -> set[int]:
+        links = np.bincount(self._edges(round).receiver.numpy(), minlength=self.size)
+        return set((links == 0).nonzero()[0].tolist())
 
     def _edges(self, round: int) -> Edges:
         return self._links.get(self.topology.edges, round)

@@ -13,38 +13,23 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import inspect
-import sys
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 from torch import nn
 
 from torchdprox import checkpoint as checkpoints
+from torchdprox._device import untracked
 from torchdprox.checkpoint import files, part
 from torchdprox.checkpoint.together import Team, together
-from torchdprox.gossip.communicator import GossipError, NotFiniteError
 from torchdprox.integrations._replay import Loader, buffers_set_aside
 from torchdprox.optim.base import GossipOptimizer
-from torchdprox.optim.engine import delivery
-from torchdprox.optim.engine.core import untracked
-from torchdprox.optim.engine.footprints import Footprints
-from torchdprox.optim.engine.statistics import Statistics
+from torchdprox.optim.engine.statistics import measure
+from torchdprox.optim.participant import Participant
 
 _DIRECTORY = "interrupted.ranks"
-_STEP = inspect.unwrap(GossipOptimizer.step).__code__
-
-
-def in_mid_step(error: BaseException | None) -> bool:
-    """Whether this call, or the `error`, caught the optimizer halfway through a change."""
-    frames = list(traceback.walk_stack(sys._getframe()))
-    if error is not None and not isinstance(error, GossipError | NotFiniteError):
-        frames += traceback.walk_tb(error.__traceback__)
-    return any(_changes_state(frame) for frame, _ in frames)
 
 
 def delivered_state(
@@ -52,14 +37,12 @@ def delivered_state(
 ) -> dict[str, Any]:
     """Return the model's `state_dict` as it would be after `optimizer.eval()`."""
     with untracked():
-        engine = copy.copy(optimizer._current_engine())
-        if mid_step:  # Or what the step has written so far would pass for the user's weights.
-            engine.context = engine.context._replace(footprints=Footprints())
-        delivered = delivery.prepare(engine, average=False) if optimizer.training else {}
+        participant = Participant(optimizer)
+        delivered = participant.delivered(mid_step=mid_step) if optimizer.training else {}
         with _holding(model, delivered), buffers_set_aside(list(model.modules())):
             if loader is not None:
                 try:
-                    Statistics([], optimizer.communicator).fit(model, loader)
+                    measure(model, loader)
                 except Exception as error:  # It may be the one that ended the run.
                     warnings.warn(
                         "The checkpoint keeps the running statistics of the training weights, "
@@ -114,7 +97,7 @@ def load(writer: Path, model: nn.Module, optimizer: GossipOptimizer) -> dict[str
     missing = [r for r, ok in enumerate(communicator.gather(files.is_complete(folder))) if not ok]
     same_size = f"-of-{communicator.size}-step-" in writer.parent.name
     if same_size and not missing:
-        with together(Team(communicator, optimizer._siblings())):
+        with together(Team(communicator, Participant(optimizer).worker_ranks)):
             own = files.read_part(folder, 0, files.read_manifest(folder))
             part.check(own, model, optimizer)
         part.install(own, model, optimizer)
@@ -133,12 +116,6 @@ def load(writer: Path, model: nn.Module, optimizer: GossipOptimizer) -> dict[str
         stacklevel=2,
     )
     return extra
-
-
-def _changes_state(frame: FrameType) -> bool:
-    module = frame.f_globals.get("__name__", "")
-    # The forward and backward passes run inside `step`, as its closure.
-    return module.startswith("torchdprox.optim.") and frame.f_code is not _STEP
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -18,6 +17,7 @@ from torchdprox.integrations import _interruption, _signals
 from torchdprox.integrations._replay import Enough, Loader, RecentBatches
 from torchdprox.integrations._start import start_alike
 from torchdprox.optim.base import GossipOptimizer
+from torchdprox.optim.participant import Participant
 
 try:
     from lightning.pytorch import LightningModule, Trainer
@@ -48,7 +48,6 @@ class GossipStrategy(DDPStrategy):
     strategy_name = "gossip"
     _fitting = False
     _unfinished = False
-    _failed_in_mid_step = False
     _steps_before_batch = 0
     _loaded_from = Path()
     _recent: RecentBatches | None = None
@@ -81,7 +80,8 @@ class GossipStrategy(DDPStrategy):
                 "would train apart. Pass communicator=DistributedGossip(topology), with a "
                 "topology for self.trainer.world_size workers."
             )
-        self._recent, self._failed_in_mid_step = RecentBatches(self._module), False
+        self._optimizer.attach(self._module)
+        self._recent = RecentBatches(self._module)
 
     def on_train_start(self) -> None:
         _signals.watch_handlers()
@@ -127,10 +127,6 @@ class GossipStrategy(DDPStrategy):
         averaged = any(getattr(callback, "_use_buffers", False) for callback in self._averagers())
         with contextlib.nullcontext() if averaged else self._loader() as loader:
             self._optimizer.finalize(self._module, loader=loader)
-
-    def on_exception(self, exception: BaseException) -> None:
-        self._failed_in_mid_step = _interruption.in_mid_step(exception)
-        super().on_exception(exception)
 
     def teardown(self) -> None:
         if self._patches is not None:
@@ -252,7 +248,7 @@ class GossipStrategy(DDPStrategy):
         stepped = self._optimizer.steps != self._steps_before_batch
         if stepped and batches.processed < batches.started:  # Lightning would repeat the batch.
             return True
-        return self._failed_in_mid_step or _interruption.in_mid_step(sys.exc_info()[1])
+        return Participant(self._optimizer).mid_step
 
     def _averagers(self) -> list[Any]:
         """The callbacks that keep an average of the weights, as EMA and SWA do."""

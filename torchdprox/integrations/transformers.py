@@ -243,6 +243,7 @@ class GossipTrainer(Trainer):
             )
         optimizer = self._wrap(inner)
         self._require_fitting(optimizer, inner)
+        optimizer.attach(self.model)
         self.optimizer, self._averaged = optimizer, False
         return optimizer
 

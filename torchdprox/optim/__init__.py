@@ -1,7 +1,7 @@
 """The optimizers."""
 
 from torchdprox.optim.decentralized.optimizer import Decentralized
-from torchdprox.optim.dprox.driver import Iterates
 from torchdprox.optim.dprox.optimizer import DProx
+from torchdprox.optim.dprox.rule import Iterates
 
 __all__ = ["DProx", "Decentralized", "Iterates"]

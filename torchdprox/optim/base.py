@@ -1,30 +1,33 @@
-"""What the two optimizers share: setting up, modes, delivering and saving."""
+"""What all optimizers share: setting up, modes, delivering and saving."""
 
 from __future__ import annotations
 
 import abc
 import itertools
-import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from torchdprox._device import untracked
 from torchdprox._kernels import Fusion
-from torchdprox._shards import Siblings
+from torchdprox._shards import WorkerRanks
 from torchdprox.gossip.agreement import require_agreement
-from torchdprox.gossip.communicator import Alone, Communicator
-from torchdprox.optim.engine import delivery, parameters, statistics, wrappers
-from torchdprox.optim.engine.bucket import by_worker
-from torchdprox.optim.engine.core import Context, Engine, untracked
-from torchdprox.optim.engine.footprints import Footprints
+from torchdprox.gossip.communicator import Alone, Communicator, GossipError, NotFiniteError
+from torchdprox.optim.churn import outages
+from torchdprox.optim.engine import delivery, discovery, parameters, statistics, wrappers
+from torchdprox.optim.engine.attached import Attached
+from torchdprox.optim.engine.edits import EditDetector
 from torchdprox.optim.engine.parameters import Group
+from torchdprox.optim.engine.rule import Context, Rule
 from torchdprox.optim.engine.screening import Scaling
+from torchdprox.optim.engine.slots import State
+from torchdprox.optim.engine.stepper import Stepper
 from torchdprox.optim.planning.plan import Plan
-from torchdprox.optim.state import serialization
+from torchdprox.optim.state import pickles, serialization
 from torchdprox.optim.state.run import Run
 from torchdprox.optim.state.start import Resume, synchronise
 from torchdprox.prox import resolve
@@ -38,16 +41,15 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     All ranks construct it together. They compare their set-ups and take rank 0's weights.
     """
 
-    _engine: Engine | None = None
+    _rule: ClassVar[type[Rule]]
+    _stepper: Stepper | None = None
+    _inner: torch.optim.Optimizer | None = None
+    _compile: bool | str | None = None
+    _offload = False
     _admitting = False
     _wrapper_unchecked = False
+    _mid_step = False
     _copies = 0
-    _pickled: tuple[str, ...] = (
-        *("_communicator", "_run", "_options", "_resume", "_footprints", "_statistics"),
-        *("_admitting", "_wrapper_unchecked", "_compile", "_absent"),
-    )
-    _compile: bool | str | None = None
-    _absent: Sequence[int] = ()  # The simulated workers that are cut off, and have no gradient.
 
     @property
     def communicator(self) -> Communicator:
@@ -72,10 +74,19 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         # True makes GradScaler call step() even after an overflow, so that the neighbours are not
-        # left waiting. Lightning takes it to mean that gradients must not be unscaled or clipped
-        # beforehand, which this optimizer does allow.
-        asker = sys._getframe(1).f_globals.get("__name__", "")
-        return not asker.startswith(("lightning", "pytorch_lightning"))
+        # left waiting.
+        return not discovery.is_lightning_asking()
+
+    def attach(self, *objects: Any) -> None:
+        """Name the run's model, schedulers and other objects, such as a moving average.
+
+        `finalize()` then serves the modules' buffers, and a worker that joins an elastic run gets
+        the state of all. Attach the same objects on every worker, before the first step.
+
+        Args:
+            *objects: Modules, and anything else with `state_dict()` and `load_state_dict()`.
+        """
+        self._attached.add(objects)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, together with the other workers. `.grad` is left as it is.
@@ -92,6 +103,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 "step() was called in eval mode, where the parameters hold the delivered model. "
                 "Call optimizer.train() before the forward pass."
             )
+        self._attached.settle(self.param_groups, *self._scheduled())
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -102,10 +114,10 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         )
         if self._wrapper_unchecked:  # Frameworks wrap the model after building the optimizer.
             self._wrapper_unchecked = False
-            wrappers.warn_if_averaged_twice(self._parameters(), self._communicator)
-        with untracked():
+            wrappers.warn_if_averaged_twice(self._attached.owners, self._communicator)
+        with self._changing():
             self._verify()
-            self._attempt("step", lambda: self._current_engine().step(scaling))
+            self._attempt("step", lambda: self._step(scaling))
         self._statistics.count_step()
         return loss
 
@@ -116,7 +128,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
             model: As for `finalize`.
             loader: As for `finalize`.
         """
-        with untracked():
+        with self._changing():
             if self.training:
                 self._deliver(model, loader, average=False)
             elif loader is not None:
@@ -125,7 +137,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     def train(self) -> None:
         """Return to the training weights, bit for bit. Edits made in eval mode are kept."""
         if not self.training:
-            with untracked():
+            with self._changing():
                 self._verify()
                 delivery.restore(self.state)
                 self._statistics.restore()
@@ -158,8 +170,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         eval mode, and `train()` returns to each worker's own weights.
 
         Args:
-            model: Whose running statistics to serve. By default, those of the modules whose
-                trainable parameters all belong to this optimizer.
+            model: Whose running statistics to serve. By default, those of the attached modules.
             loader: Training batches on which to measure the statistics for the delivered weights.
                 Each is the model's input, a tuple or list that starts with it, a dict of keyword
                 inputs, or a function that runs the model. Without any, there is a warning if the
@@ -168,7 +179,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         Raises:
             NotFiniteError: On every worker, if any has NaN or infinite weights.
         """
-        with untracked():
+        with self._changing():
             self._attempt("finalize", lambda: self._finalize(model, loader))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -206,11 +217,11 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     # What a subclass defines.
 
     @abc.abstractmethod
-    def _build_engine(self, context: Context) -> Engine: ...
-
-    @abc.abstractmethod
     def _plan(self) -> Plan:
         """Return the plan for the communicator's present topology."""
+
+    def _build_stepper(self, context: Context) -> Stepper:
+        return Stepper(context, self._rule)
 
     def _append_group(self, group: Group) -> None:
         super().add_param_group(dict(group) if isinstance(group, dict) else group)
@@ -228,11 +239,12 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     def _saved_locals(self) -> dict[str, Any]:
         """Return what else differs between ranks. Empty values are left out."""
         wholly_given = []
-        if self._engine is not None and not self._resume.pending:
+        if self._stepper is not None and not self._resume.pending:
+            rule = self._stepper.rule
             wholly_given = [
                 index
                 for index, param in enumerate(self._parameters())
-                if not param.is_meta and param.numel() and delivery.given(self._engine, param).all()
+                if not param.is_meta and param.numel() and delivery.given(rule, param).all()
             ]
         given = wholly_given or self._resume.given
         return {"given": given, "statistics": self._statistics.set_aside, "absent": self._absent}
@@ -247,19 +259,17 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         run: Run,
         options: dict[str, Any],
     ) -> None:
-        self._attach(communicator, run, options)
+        self._communicator, self._run, self._options = communicator, run, options
+        self._resume, self._edits, self._attached = Resume(communicator), EditDetector(), Attached()
+        self._statistics = statistics.Statistics(self._attached, communicator)
+        self._absent: list[int] = []  # The simulated workers that are cut off; see `outages`.
+        self._stream = 0
         self._hold(params, defaults)
         self.param_groups[0][serialization.HEADER] = None
         self._attempt("admit", self._join)
         self._admitting = True
-        warned = wrappers.warn_if_apart(self._parameters(), communicator)
+        warned = wrappers.warn_if_apart(self._attached.owners, communicator)
         self._wrapper_unchecked = not warned
-
-    def _attach(self, communicator: Communicator, run: Run, options: dict[str, Any]) -> None:
-        self._communicator, self._run, self._options = communicator, run, options
-        self._resume, self._footprints = Resume(communicator), Footprints()
-        self._statistics = statistics.Statistics([], communicator)
-        self._stream = 0
 
     def _hold(self, params: Any, defaults: Group) -> None:
         super().__init__(params, defaults)
@@ -268,17 +278,16 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self._stream = self._communicator.gather(next(_SERIALS))[0]
         self._admit(self.param_groups)
 
-    def _facts(self) -> dict[str, str]:
+    def _settings(self) -> dict[str, str]:
         """What must be equal on all workers throughout the run."""
-        facts = {
+        settings = {
             "the constructor": self._run.method,
             "the communicator": type(self._communicator).__name__,
             "compression": self._communicator.compression,
             **self._options,
         }
-        return {name: str(value) for name, value in facts.items()} | parameters.describe_parameters(
-            self.param_groups
-        )
+        described = parameters.describe_parameters(self.param_groups)
+        return {name: str(value) for name, value in settings.items()} | described
 
     def _admit(self, new_groups: Sequence[Group]) -> None:
         """Compare the ranks, start the new parameters from one point, and create their state."""
@@ -287,27 +296,54 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
             "the rounds chosen": str(self.rounds),
             "the strength of the correction": f"{self._run.plan.strength:.4g}",
         }
-        facts = self._facts() | network | parameters.describe_options(new_groups, self.defaults)
-        require_agreement(self._communicator, facts)
-        self._statistics.extend(self._parameters())
+        options = parameters.describe_options(new_groups, self.defaults)
+        require_agreement(self._communicator, self._settings() | network | options)
+        self._attached.owners.search(self._parameters())
         with untracked():
             params = parameters.listed(new_groups)
-            self._resume.replaced |= synchronise(params, self._communicator)
-            self._current_engine().refresh()
+            self._resume.replaced |= synchronise(params, self._communicator, self._attached.owners)
+            self._current_stepper().refresh()
+
+    # Stepping.
+
+    def _step(self, scaling: Scaling | None) -> None:
+        stepper = self._current_stepper()
+        if self._communicator.has_outages:
+            outages.step(stepper, self._absent, lambda: stepper.step(scaling))
+        else:
+            stepper.step(scaling)
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Mark a change of the weights or the state, for whoever interrupts it."""
+        before, self._mid_step = self._mid_step, True
+        try:
+            with untracked():
+                yield
+        except (GossipError, NotFiniteError):  # These leave all as it was.
+            self._mid_step = before
+            raise
+        self._mid_step = False
 
     # Delivering.
 
     def _finalize(self, model: nn.Module | None, loader: Iterable[Any] | None) -> None:
-        communicator, siblings = self._communicator, self._siblings()
-        buffers = self._statistics.buffers(model) if communicator.size > 1 or siblings else []
-        facts = {
+        communicator, worker_ranks, buffers = self._communicator, self._worker_ranks(), []
+        if self._absent:
+            outages.leave_out(self._current_stepper(), self._absent)
+        if communicator.size > 1 or worker_ranks:
+            buffers = self._statistics.buffers(model)
+            if model is None:
+                self._attached.warn_if_model_is_unknown()
+        settings = {
             "the optimizer": str(self._stream),
             "the steps taken": str(self._run.steps),
             "the running statistics": str([tuple(buffer.shape) for buffer in buffers]),
+            **parameters.describe_parameters(self.param_groups),
         }
-        require_agreement(communicator, facts | parameters.describe_parameters(self.param_groups))
+        require_agreement(communicator, settings)
         self._deliver(model, loader, average=True)
-        self._statistics.average(buffers, siblings)
+        self._statistics.average(buffers, worker_ranks)
         self._statistics.mend()
 
     def _deliver(
@@ -315,42 +351,38 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     ) -> None:
         self._resolve_operators()
         self._verify()
-        delivered = delivery.prepare(self._current_engine(), average=average)
-        moves = {
-            param: float(
-                statistics.move(
-                    by_worker(
-                        delivery.training_weights(param, self.state[param]), self._communicator
-                    ),
-                    by_worker(weights, self._communicator),
-                )
-            )
-            for param, weights in delivered.items()
-            if loader is None and weights.numel()
-        }
-        delivery.install(delivered, self.state)
+        rule = self._current_stepper().rule
+        delivered = delivery.prepare(rule, average=average)
+        delivery.install(rule, delivered)
         self._run.evaluating = True
         if loader is not None:
             self._statistics.fit(model, loader)
-        self._statistics.warn_if_stale(model, moves)
+        else:
+            self._statistics.warn_if_stale(model, {p: rule.state_of(p) for p in delivered})
 
-    def _siblings(self) -> Siblings:
+    def _worker_ranks(self) -> WorkerRanks:
         """The ranks that shard this worker, or that DDP keeps equal to this one."""
-        params = self._parameters()
-        return Siblings(params, wrappers.inner_groups(params, self._communicator))
+        groups = wrappers.inner_groups(self._attached.owners, self._communicator)
+        return WorkerRanks(self._parameters(), groups)
 
     # Saving and loading.
 
     def _write(self, packed: dict[str, Any]) -> dict[str, Any]:
         with untracked():
             saved = serialization.Saved(
-                self._saved_entries(), self._run, self._saved_options(), self._saved_locals()
+                self._saved_entries(),
+                self._rule.State,
+                self._run,
+                self._saved_options(),
+                self._saved_locals(),
             )
             return serialization.write(packed, self.param_groups, saved, self._communicator)
 
     def _read(self, saved: dict[str, Any]) -> serialization.Loaded:
         setting = {"constructor": self._run.method, **self._saved_options()}
-        return serialization.read(saved, self.param_groups, setting, self._communicator)
+        return serialization.read(
+            saved, self.param_groups, self._rule.State, setting, self._communicator
+        )
 
     def _load(
         self, state_dict: dict[str, Any], read: Callable[[dict[str, Any]], serialization.Loaded]
@@ -378,17 +410,17 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         with untracked():
             checksums = loaded.checksums if loaded.run.steps else {}
             self._resume.expect(checksums, loaded.local.get("given", []))
-            self._current_engine()
+            self._current_stepper()
 
     def _verify(self) -> None:
         """On the first use after loading, see whether the weights are those that were saved."""
         for param, given in self._resume.verify(self.param_groups).items():
-            weights = delivery.training_weights(param, self.state.get(param, {}))
-            self._footprints.renew(param, weights, given=given)
+            weights = delivery.training_weights(param, State(self.state.get(param, {})))
+            self._edits.renew(param, weights, given=given)
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
-        own = {name: value for name, value in vars(self).items() if name in self._pickled}
+        own = {name: value for name, value in vars(self).items() if name in pickles.ATTRIBUTES}
         state = super().__getstate__() | own
         # Pickle would store a whole bucket for each view of it.
         state["state"] = type(self.state)(dict)
@@ -401,27 +433,43 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self._copies += 1
         return state | {"_stream": zlib.crc32(f"{self._stream} {self._copies}".encode())}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickles.upgraded(state))
+
     # Small helpers.
 
     def _attempt(self, kind: str, action: Callable[[], Any]) -> Any:
         return self._communicator.attempt(self, kind, action)
 
-    def _current_engine(self) -> Engine:
-        engine = self._engine
-        if (
-            engine is None
-            or engine.groups is not self.param_groups
-            or engine.state is not self.state
-        ):
-            parts = self.param_groups, self.state, self._run, self._communicator, self._stream
-            context = Context(*parts, self._footprints, self._statistics, Fusion(self._compile))
-            engine = self._engine = self._build_engine(context)
-        return engine
+    def _current_stepper(self) -> Stepper:
+        """torch replaces the groups and the state when it loads."""
+        held = self._stepper and self._stepper.context
+        if not held or held.groups is not self.param_groups or held.state is not self.state:
+            context = Context(
+                groups=self.param_groups,
+                state=self.state,
+                run=self._run,
+                communicator=self._communicator,
+                stream=self._stream,
+                options=self._options,
+                inner=self._inner,
+                edits=self._edits,
+                statistics=self._statistics,
+                fusion=Fusion(self._compile),
+                offload=self._offload,
+            )
+            self._stepper = self._build_stepper(context)
+        assert self._stepper is not None
+        return self._stepper
+
+    def _scheduled(self) -> list[torch.optim.Optimizer]:
+        """What a scheduler of this run may have been built on."""
+        return [self] if self._inner is None else [self, self._inner]
 
     def _settle(self) -> None:
-        if self._engine is not None:
+        if self._stepper is not None:
             with untracked():
-                self._engine.settle()
+                self._stepper.settle()
 
     def _resolve_operators(self) -> None:
         for group in self.param_groups:

@@ -1,1 +1,1 @@
-"""`Decentralized`. Its update is in driver.py."""
+"""`Decentralized`. Its update is in rule.py."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
@@ -25,18 +25,16 @@ class Measurement:
     over, which lowers the next one. Ranks share two numbers for it.
     """
 
-    def __init__(
-        self, buckets: Sequence[Bucket], gradients: Sequence[Tensor], communicator: Communicator
-    ) -> None:
+    def __init__(self, gradients: Mapping[Bucket, Tensor], communicator: Communicator) -> None:
         self._points = [
             (bucket, bucket.weights().clone(), gradient.clone())
-            for bucket, gradient in zip(buckets, gradients, strict=True)
+            for bucket, gradient in gradients.items()
         ]
         self._quantised = communicator.compression is not None
         rise = run = 0.0
         for bucket, y, gradient in self._points:
-            move = (y - bucket.state["anchor"]).to(widest_float(y.device))
-            rise += float((move * (gradient - bucket.state["anchor_gradient"])).sum())
+            move = (y - bucket.state.anchor).to(widest_float(y.device))
+            rise += float((move * (gradient - bucket.state.anchor_gradient)).sum())
             run += float(move.square().sum())
         rise, run = map(sum, zip(*communicator.gather((rise, run)), strict=True))
         self._curvature = rise / run if run else math.nan
@@ -61,8 +59,8 @@ class Measurement:
     def keep(self) -> None:
         """Make the measured point the start of the next window."""
         for bucket, y, gradient in self._points:
-            bucket.state["anchor"].copy_(y)
-            bucket.state["anchor_gradient"].copy_(gradient)
+            bucket.state.anchor.copy_(y)
+            bucket.state.anchor_gradient.copy_(gradient)
 
 
 def window(progress: Sequence[Progress]) -> int:

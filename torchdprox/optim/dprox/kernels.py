@@ -14,7 +14,7 @@ from torchdprox._kernels import Fused, Fusion
 from torchdprox.optim.dprox import update
 from torchdprox.optim.dprox.update import Coefficients
 from torchdprox.optim.engine.bucket import Bucket
-from torchdprox.prox import Operator, Sparsity
+from torchdprox.prox import Operator
 from torchdprox.prox.sums import SeparableForm, separable_form
 
 _FLUSH_EVERY = 16
@@ -30,53 +30,52 @@ class Kernels:
 
     def propose(self, bucket: Bucket, gradient: Tensor, k: Coefficients) -> bool:
         """Fill the bucket's message. On the host, return whether it is finite."""
-        y, v = bucket.weights(), bucket.message
-        buffers = gradient, bucket.state["offset"], bucket.state.get("correction"), v
+        y, v = bucket.weights(), bucket.work
+        buffers = gradient, bucket.state.offset, bucket.state.correction, v
         if fused := self._fusion.of(y):
             total = fused.propose(_scalars(k, SeparableForm()), y, *buffers)
             return not y.is_cpu or math.isfinite(total)
         finite = True
-        for piece in _pieces(None, y, *buffers):
+        for piece in _flat_slices(y, *buffers):
             update.propose(k, *piece)
             finite = finite and (not y.is_cpu or math.isfinite(piece[-1].sum()))
         return finite
 
-    def commit(self, bucket: Bucket, k: Coefficients, prox: Operator | None, steps: int) -> None:
+    def commit(self, bucket: Bucket, k: Coefficients, steps: int) -> None:
         """Finish the step, once the bucket's channel has run."""
-        assert bucket.channel is not None
         k, weights, channel = _with_floor(k, bucket.dtype, steps), bucket.weights(), bucket.channel
-        state = list(map(bucket.state.get, ("offset", "correction", "subgradient", "pruned")))
+        held, prox = bucket.state, bucket.group["prox"]
+        state = held.offset, held.correction, held.subgradient, held.pruned
         if fused := self._fusable(bucket, prox):
             scalars, change = _scalars(k, fused[1]), channel.take_change()
-            fused[0].commit(scalars, change, weights, bucket.message, *state)
+            fused[0].commit(scalars, change, weights, bucket.work, *state)
         else:
-            for piece in _pieces(prox, weights, bucket.message, channel.mixed(), *state):
+            for piece in _pieces(bucket, weights, bucket.work, channel.mixed(), *state):
                 y, v, change, offset, c, z, pruned = piece
                 w, spare = self._scratch.like("w", y), self._scratch.like("spare", y)
                 update.correct(k, y, v, change, c, w)
                 update.commit(k, y, w, offset, z, _residual(bucket, prox, pruned), spare)
         bucket.store(weights)
 
-    def step_alone(
-        self, bucket: Bucket, gradient: Tensor, k: Coefficients, prox: Operator | None, steps: int
-    ) -> None:
+    def step_alone(self, bucket: Bucket, gradient: Tensor, k: Coefficients, steps: int) -> None:
         """Take a lone worker's whole step, while each slice is in cache."""
         k, weights = _with_floor(k, bucket.dtype, steps), bucket.weights()
-        state = list(map(bucket.state.get, ("offset", "subgradient", "pruned")))
+        held, prox = bucket.state, bucket.group["prox"]
+        state = held.offset, held.subgradient, held.pruned
         if fused := self._fusable(bucket, prox):
             fused[0].step_alone(_scalars(k, fused[1]), weights, gradient, *state)
         else:
-            for y, g, offset, z, pruned in _pieces(prox, weights, gradient, *state):
+            for y, g, offset, z, pruned in _pieces(bucket, weights, gradient, *state):
                 w, spare = self._scratch.like("w", y), self._scratch.like("spare", y)
                 update.propose(k, y, g, offset, None, w)
                 update.commit(k, y, w, offset, z, _residual(bucket, prox, pruned), spare)
         bucket.store(weights)
 
     def _fusable(self, bucket: Bucket, prox: Operator | None) -> tuple[Fused, SeparableForm] | None:
-        known = self._forms.get(bucket.group)
+        known = self._forms.get(bucket.group_index)
         if known is None or known[0] is not prox:
-            form = separable_form(None if isinstance(prox, Sparsity) else prox)
-            known = self._forms[bucket.group] = prox, form
+            form = separable_form(prox if bucket.state.pruned is None else None)
+            known = self._forms[bucket.group_index] = prox, form
         fused = self._fusion.of(bucket.params[0])
         return (fused, known[1]) if fused and known[1] else None
 
@@ -85,10 +84,15 @@ def _scalars(k: Coefficients, prox: SeparableForm) -> tuple[float, ...]:
     return *k, k.gamma * prox.l1, 1 / (1 + k.gamma * prox.ridge), prox.lower, prox.upper
 
 
-def _pieces(prox: Operator | None, y: Tensor, *others: Tensor | None) -> Any:
+def _flat_slices(y: Tensor, *others: Tensor | None) -> Any:
+    return slices(y.view(1, -1), *(None if t is None else t.view(1, -1) for t in others))
+
+
+def _pieces(bucket: Bucket, y: Tensor, *others: Tensor | None) -> Any:
     """Cut the matrices as finely as the operator allows."""
-    if prox is None or prox.elementwise or isinstance(prox, Sparsity):
-        return slices(y.view(1, -1), *(None if t is None else t.view(1, -1) for t in others))
+    prox = bucket.group["prox"]
+    if prox is None or prox.elementwise or bucket.state.pruned is not None:
+        return _flat_slices(y, *others)
     return [(y, *others)] if len(y) == 1 else slices(y, *others)
 
 

@@ -11,14 +11,16 @@ from torch import Tensor
 from torchdprox._checks import number
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.base import GossipOptimizer, checked
-from torchdprox.optim.dprox.driver import Driver, Iterates, iterates
+from torchdprox.optim.dprox.overlap import OverlappingStepper
+from torchdprox.optim.dprox.rule import DProxRule, Iterates, iterates
 from torchdprox.optim.dprox.schedules import Progress
-from torchdprox.optim.engine.core import Context, Engine
+from torchdprox.optim.dprox.update import DProxState
 from torchdprox.optim.engine.parameters import Group, labelled
+from torchdprox.optim.engine.rule import Context
+from torchdprox.optim.engine.stepper import Stepper
 from torchdprox.optim.planning import constants, plan
 from torchdprox.optim.planning.constants import PerWorker
 from torchdprox.optim.state.run import Run
-from torchdprox.optim.state.serialization import HEADER
 
 _NUMBERS = ("lr", "weight_decay", "momentum", "mu")
 _OPTIMIZER_WIDE = ("communicator", "rounds", "correction", "overlap", "compile", "L")
@@ -57,8 +59,8 @@ class DProx(GossipOptimizer):
             "inductor" uses `torch.compile` everywhere, and False nothing.
     """
 
+    _rule = DProxRule
     _overlap = False
-    _pickled = (*GossipOptimizer._pickled, "_overlap")
 
     def __init__(
         self,
@@ -147,19 +149,13 @@ class DProx(GossipOptimizer):
         """
         for _, candidate, group in labelled(self.param_groups):
             if candidate is param:
-                return iterates(param, self.state.get(param, {}), group)
+                return iterates(param, DProxState(self.state.get(param, {})), group)
         raise ValueError("This tensor is not one of the optimizer's parameters. Pass one that is.")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if execution := vars(self).pop("_execution", None):  # Pickled by release 0.1.0.
-            self._overlap, self._compile = execution["overlap"], execution["compile"]
-            self._attach(self._communicator, self._run, {})
-            self._statistics.extend(self._parameters())
-            self.param_groups[0][HEADER] = None
-
-    def _build_engine(self, context: Context) -> Engine:
-        return Driver(context, overlap=self._overlap)
+    def _build_stepper(self, context: Context) -> Stepper:
+        if self._overlap and self._communicator.size > 1:
+            return OverlappingStepper(context)
+        return super()._build_stepper(context)
 
     def _plan(self) -> plan.Plan:
         if self._run.method != "DProx":

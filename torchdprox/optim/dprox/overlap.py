@@ -4,75 +4,79 @@ from __future__ import annotations
 
 import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import torch
 from torch import Tensor
 from torch.autograd import Variable
 
-from torchdprox._device import LateReader
-from torchdprox.optim.dprox.step import Step
-from torchdprox.optim.engine.bucket import Bucket
-from torchdprox.optim.engine.core import untracked
-from torchdprox.optim.engine.screening import Scaling, Screen
+from torchdprox._device import LateReader, untracked
+from torchdprox.gossip.consensus import Exchange
+from torchdprox.optim.dprox.rule import DProxRule
+from torchdprox.optim.engine.rule import Context
+from torchdprox.optim.engine.screening import Scaling
+from torchdprox.optim.engine.stepper import Stepper
 
 
-class Hooks:
-    """Calls a method whenever a parameter's gradient is ready, without keeping its owner alive."""
+class OverlappingStepper(Stepper):
+    """Buckets leave in their fixed order, whichever gradients this rank has."""
 
-    def __init__(self, method: Callable[[Tensor], None]) -> None:
-        self._method = weakref.WeakMethod(method)
-        self._covered: set[Tensor] = set()
+    rule: DProxRule
+    unordered = True
 
-    def cover(self, buckets: Sequence[Bucket]) -> None:
-        """Hook the parameters that have none yet. This may run in a hook, so it removes none."""
-        reference = self._method
+    def __init__(self, context: Context) -> None:
+        self._exchange: Exchange | None = None  # Of a step that began in the backward pass.
+        self._hooked: set[Tensor] = set()
+        self._checks = LateReader()
+        super().__init__(context, DProxRule)
 
-        def hook(param: Tensor) -> None:
-            if (method := reference()) is not None:
-                method(param)
-
-        for param in {param for bucket in buckets for param in bucket.params} - self._covered:
-            weakref.finalize(self, param.register_post_accumulate_grad_hook(hook).remove)
-            self._covered.add(param)
-
-
-class EarlyStep:
-    """A step that began in the backward pass.
-
-    Buckets leave in their fixed order, whichever gradients this rank has.
-    """
-
-    def __init__(
-        self, step: Step, buckets: Sequence[Bucket], screen: Screen, checks: LateReader
-    ) -> None:
-        self._step, self._screen, self._checks = step, screen, checks
-        self._waiting = deque(buckets)
-        self._sums: dict[Tensor, Tensor] = {}
-        self._backward_ended = False
-        self._await_end_of_backward()
-
-    def gradient_ready(self, param: Tensor) -> None:
-        if param in self._sums or self._backward_ended:
-            _refuse("backward() ran twice before step(), as in gradient accumulation")
-        self._sums[param] = _signature(param)
-        while self._waiting and all(p in self._sums for p in reversed(self._waiting[0].params)):
-            self._send_next()
-
-    def complete(self, scaling: Scaling | None) -> Step:
-        """Send the buckets that backward left incomplete, and return the step to commit."""
+    def step(self, scaling: Scaling | None) -> None:
+        if self._exchange is None:
+            return super().step(scaling)
         if scaling:
             _refuse("a GradScaler is in use")
-        if self._step.options_changed():
+        if self.rule.options_changed():
             _refuse("the learning rate or another option changed between backward() and step()")
-        changed = [(_signature(param) != sent).any() for param, sent in self._sums.items()]
+        changed = [(_signature(param) != sent).any() for param, sent in self._sent.items()]
         self._checks.put(torch.stack([flag.to(changed[0].device) for flag in changed]).any())
         if any(flag for flag, _ in self._checks.arrived()):
             _refuse("a gradient changed between backward() and step(), as in gradient clipping")
         while self._waiting:
             self._send_next()
-        return self._step
+        exchange, self._exchange = self._exchange, None
+        self._wait(exchange)
+        self._commit()
+
+    def _arrange(self) -> None:
+        """Hook the parameters that have none yet. This may run in a hook, so it removes none."""
+        super()._arrange()
+        if self.rule.worker_ranks:
+            raise ValueError("overlap=True cannot serve sharded parameters. Turn it off.")
+        reference = weakref.WeakMethod(self._gradient_ready)  # Hooks must keep no optimizer alive.
+
+        def hook(param: Tensor) -> None:
+            if (method := reference()) is not None:
+                with untracked():
+                    method(param)
+
+        for param in {p for bucket in self.layout.buckets for p in bucket.params} - self._hooked:
+            weakref.finalize(self, param.register_post_accumulate_grad_hook(hook).remove)
+            self._hooked.add(param)
+
+    def _gradient_ready(self, param: Tensor) -> None:
+        if self.context.run.evaluating:
+            return
+        if self._exchange is None:
+            self._begin()
+            self._exchange, self._waiting = self._send([]), deque(self.layout.buckets)
+            self._sent: dict[Tensor, Tensor] = {}
+            self._backward_ended = False
+            self._await_end_of_backward()
+        if param in self._sent or self._backward_ended:
+            _refuse("backward() ran twice before step(), as in gradient accumulation")
+        self._sent[param] = _signature(param)
+        while self._waiting and all(p in self._sent for p in reversed(self._waiting[0].params)):
+            self._send_next()
 
     def _await_end_of_backward(self, *_: object) -> None:
         Variable._execution_engine.queue_callback(self._send_the_rest)
@@ -90,11 +94,12 @@ class EarlyStep:
 
     def _send_next(self) -> None:
         bucket = self._waiting.popleft()
-        gradients = self._screen.gradients([bucket], None)
+        gradients = self.screen.gradients([bucket], None)
         assert gradients, "Only a lone worker skips steps, and it has nothing to overlap."
-        if not (self._step.propose(bucket, gradients[0]) and bucket.message.is_cpu):
-            self._screen.messages([bucket.message])
-        self._step.send(bucket)
+        assert self._exchange is not None
+        if not (self.rule.fill(bucket, gradients[0]) and bucket.work.is_cpu):
+            self.screen.messages([bucket.channel.message])
+        self._exchange.start(bucket.channel)
 
 
 def _signature(param: Tensor) -> Tensor:

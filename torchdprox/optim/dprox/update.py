@@ -19,7 +19,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdprox.optim.engine.slots import Carry, Slot, State
+
 Residual = Callable[[Tensor, float, Tensor], object]
+
+
+class DProxState(State):
+    offset = Slot(Carry.MEAN, masked=True)
+    correction = Slot(Carry.BALANCED, drives=True)  # c
+    subgradient = Slot(Carry.MEAN, drives=True)  # z
+    anchor = Slot(Carry.MEAN)  # y and its gradient, where `adaptive` last measured.
+    anchor_gradient = Slot(Carry.MEAN)
 
 
 class Coefficients(NamedTuple):

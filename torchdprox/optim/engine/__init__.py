@@ -1,1 +1,1 @@
-"""What both optimizers are built from: buckets, their layout, screening and delivery."""
+"""What all optimizers are built from. stepper.py takes a step, and rule.py says how."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,9 @@ from torch import Tensor
 from torchdprox._device import Scratch
 from torchdprox._kernels import Fusion, Native
 from torchdprox._shards import is_sharded, local, local_gradient, on_whole
-from torchdprox.gossip.channels import Channel
 from torchdprox.gossip.communicator import Communicator
+from torchdprox.optim.engine.parameters import Group
+from torchdprox.optim.engine.slots import Slot
 from torchdprox.prox import Operator
 
 
@@ -49,6 +50,13 @@ def apply_prox(param: Tensor, prox: Operator, rows: Tensor, steps: Sequence[floa
     return result
 
 
+class Sample(NamedTuple):
+    """Every n-th weight of a bucket, as the last step left it; see `EditDetector`."""
+
+    values: Tensor
+    stride: int
+
+
 class Bucket:
     """One large parameter or several small ones, of one group, dtype and device.
 
@@ -56,26 +64,29 @@ class Bucket:
     used in place; anything else is copied in and out.
 
     Attributes:
-        state: The flat state matrices by name. The optimizer's state holds views of them.
-        channel: Carries the bucket's message, unless the worker is alone.
-        footprint: Where `store` notes every n-th weight, and that n; see `Footprints`.
+        state: The rule's `State`, as matrices. The optimizer's state holds views of them.
+        channel: Carries the bucket's weights, if the rule has opened one.
+        watched: Whether the user's edits matter to the rule, so that it needs a `sample`.
+        plain: Whether the parameters are dense, unsharded and laid out as `views` are.
     """
 
     def __init__(
         self,
         params: list[Tensor],
-        group: int,
+        group_index: int,
+        group: Group,
+        state: Any,
         communicator: Communicator,
         scratch: Scratch,
         fusion: Fusion,
+        offload: bool,
     ) -> None:
-        self.params = params
-        self.group = group
-        self.state: dict[str, Tensor] = {}
-        self.channel: Channel | None = None
-        self.leaves_footprints = True
-        self.footprint: tuple[Tensor, int] | None = None
-        self.scratch = scratch
+        self.params, self.group_index, self.group, self.state = params, group_index, group, state
+        self.empty = not any(param.numel() for param in params)
+        self.channel: Any = None
+        self.watched = True
+        self.sample: Sample | None = None
+        self.scratch, self._offload = scratch, offload
         fused = fusion.of(params[0])
         self.native = fused if isinstance(fused, Native) else None
         self._sharded = any(map(is_sharded, params))
@@ -92,14 +103,21 @@ class Bucket:
         """Follow the parameters to their current memory."""
         self._aliases = [local(param).detach() for param in self.params]
         self._flat_params = self._flatten(self._aliases)
+        views_are_dense = self._rows == 1 or len(self.params) == 1
+        self.plain = views_are_dense and self._flat_params and not (self.rounded or self._sharded)
 
-    def zeros(self, wanted: Any = True, **options: Any) -> Any:
-        """Return a new matrix, or None if it is not `wanted`."""
-        return self._template.new_zeros(self.shape, **options) if wanted else None
+    def zeros(self, *, dtype: torch.dtype | None = None, offload: bool = False) -> Tensor:
+        device = "cpu" if offload and self._offload else None
+        return self._template.new_zeros(self.shape, dtype=dtype, device=device)
+
+    def add(self, slot: Slot) -> Tensor:
+        """Give the state a buffer. The parameters' own entries, if any, will replace its values."""
+        self.state.buffers[slot.key] = self.zeros(dtype=slot.dtype, offload=slot.offload)
+        return self.state.buffers[slot.key]
 
     @cached_property
-    def message(self) -> Tensor:
-        """The buffer for what is sent, which also receives a gradient that has to be copied."""
+    def work(self) -> Tensor:
+        """Work space for one step. A gradient that has to be copied arrives in it."""
         return self.zeros()
 
     def views(self, flat: Tensor) -> list[Tensor]:
@@ -110,7 +128,7 @@ class Bucket:
     def weights(self) -> Tensor:
         """Return y. Unless it is the parameter itself, it lasts until any bucket is asked again."""
         y = self.held()
-        return y.add_(self.state["remainder"]) if self.rounded else y
+        return y.add_(self.state.remainder) if self.rounded else y
 
     def held(self) -> Tensor:
         """Return `weights` without the part that half precision cannot hold."""
@@ -129,18 +147,18 @@ class Bucket:
             for param, view in zip(self._aliases, self.views(y), strict=True):
                 param.copy_(view)
         if not self.rounded:
-            self.note(y)
+            self.remember(y)
             return
         # What half precision cannot hold is carried over, so that small updates add up.
-        remainder = self.state["remainder"]
+        remainder = self.state.remainder
         self._gather(self._aliases, self._flat_params, remainder)
-        self.note(remainder)
+        self.remember(remainder)
         torch.sub(y, remainder, out=remainder)
 
-    def note(self, held: Tensor | None = None) -> None:
-        """Remember the parameters' values as those that a step left."""
-        if self.footprint is not None:
-            values, stride = self.footprint
+    def remember(self, held: Tensor | None = None) -> None:
+        """Take the parameters' values as those that a step left."""
+        if self.sample is not None:
+            values, stride = self.sample
             if held is None and stride == 1:
                 self._gather(self._aliases, self._flat_params, values.view(self.shape))
             else:
@@ -148,10 +166,18 @@ class Bucket:
 
     def was_edited(self) -> Tensor:
         """Whether the parameters differ from what the last step left."""
-        assert self.footprint is not None
-        values, stride = self.footprint
+        assert self.sample is not None
+        values, stride = self.sample
         now = self.held().view(1, -1)[:, ::stride]
         return torch.tensor(not torch.equal(now, values)) if now.is_cpu else (now != values).any()
+
+    def copy_if_edited(self, out: Tensor) -> None:
+        """Write the weights into `out` if the user has changed them. It waits for no device."""
+        edited = self.was_edited()
+        if not out.is_cpu:
+            torch.where(edited, self.weights(), out, out=out)
+        elif edited:
+            out.copy_(self.weights())
 
     def gradient(self, *, writable: bool) -> Tensor:
         """Return the gradient, with zeros for None. It may be `.grad` itself unless `writable`."""
@@ -159,9 +185,9 @@ class Bucket:
             return own
         params = self.params
         gradients = list(map(local_gradient, params)) if self._sharded else [p.grad for p in params]
-        if not (self.native and self.native.join(gradients, self._widths, self.message)):
-            self._gather(gradients, self._flatten(gradients), self.message)
-        return self.message
+        if not (self.native and self.native.join(gradients, self._widths, self.work)):
+            self._gather(gradients, self._flatten(gradients), self.work)
+        return self.work
 
     def gradient_in_place(self) -> Tensor | None:
         """Return `.grad` as a matrix, if that takes no copy."""

@@ -8,6 +8,7 @@ Weights that the user put into a parameter are delivered as they are.
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -17,84 +18,87 @@ from torchdprox._shards import local, on_whole
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import apply_prox, by_worker, mean_over_workers, working_dtype
-from torchdprox.optim.engine.core import Engine
-from torchdprox.optim.engine.footprints import replaced
-from torchdprox.optim.engine.layout import State
+from torchdprox.optim.engine.edits import replaced
 from torchdprox.optim.engine.parameters import Group, labelled, prunes
+from torchdprox.optim.engine.rule import Rule
+from torchdprox.optim.engine.slots import State
 from torchdprox.prox import Operator
 
 
-def exact_weights(param: Tensor, state: dict[str, Any]) -> Tensor:
+def exact_weights(param: Tensor, state: State) -> Tensor:
     """Return a copy of the training weights, with what half precision cannot hold."""
     weights = training_weights(param, state).to(working_dtype(param), copy=True)
-    return weights.add_(state["remainder"].to(weights)) if "remainder" in state else weights
+    return weights if state.remainder is None else weights.add_(state.remainder.to(weights))
 
 
-def training_weights(param: Tensor, state: dict[str, Any]) -> Tensor:
+def training_weights(param: Tensor, state: State) -> Tensor:
     """Return them in either mode. Entries that the user changed in eval mode keep their values."""
     now = local(param).detach()
-    if "delivered" not in state:
+    if state.delivered is None:
         return now
-    delivered = state["delivered"].to(now)
+    delivered = state.delivered.to(now)
     edited = (now != delivered) | replaced(now, delivered)
-    return torch.where(edited, now, state["training_weights"].to(now))
+    return torch.where(edited, now, state.training_weights.to(now))
 
 
-def given(engine: Engine, param: Tensor) -> Tensor:
+def given(rule: Rule, param: Tensor) -> Tensor:
     """Return which entries the user has set since the last step."""
-    state, now = engine.state.get(param, {}), local(param).detach()
-    found = engine.context.footprints.given(param, training_weights(param, state))
-    return found | (now != state["delivered"].to(now)) if "delivered" in state else found
+    state, now = rule.state_of(param), local(param).detach()
+    found = rule.context.edits.given(param, training_weights(param, state))
+    return found if state.delivered is None else found | (now != state.delivered.to(now))
 
 
-def prepare(engine: Engine, *, average: bool) -> dict[Tensor, Tensor]:
+def prepare(rule: Rule, *, average: bool, keep_edits: bool = True) -> dict[Tensor, Tensor]:
     """Return each trained parameter's delivered weights. Changes nothing."""
-    _require_finite(engine, average)
+    _require_finite(rule, average)
     delivered: dict[Tensor, Tensor] = {}
-    for group in engine.groups:
-        params = [p for p in group["params"] if engine.marker in engine.state.get(p, ())]
-        delivered |= _deliver_group(engine, group, [p for p in params if p.numel()], average)
+    for group in rule.context.groups:
+        params = [p for p in group["params"] if p.numel() and rule.context.state.get(p)]
+        masks = {p: given(rule, p) if keep_edits else torch.tensor(False) for p in params}
+        delivered |= _deliver_group(rule, group, masks, average)
     return delivered
 
 
-def install(delivered: dict[Tensor, Tensor], state: State) -> None:
+def install(rule: Rule, delivered: dict[Tensor, Tensor]) -> None:
     """Put the delivered weights into the parameters, and keep the others for `restore`."""
     for param, weights in delivered.items():
-        state[param]["training_weights"] = training_weights(param, state[param]).clone()
-        state[param]["delivered"] = weights
+        state = rule.state_of(param)
+        state.training_weights = training_weights(param, state).clone()
+        state.delivered = weights
         local(param).copy_(weights)
 
 
-def restore(state: State) -> None:
+def restore(entries: Mapping[Tensor, dict[str, Any]]) -> None:
     """Put the training weights back into the parameters."""
-    for param, entry in state.items():
-        if "delivered" in entry:
-            local(param).copy_(training_weights(param, entry))
-            del entry["training_weights"], entry["delivered"]
+    for param, entry in entries.items():
+        state = State(entry)
+        if state.delivered is not None:
+            local(param).copy_(training_weights(param, state))
+            state.training_weights = state.delivered = None
 
 
 def _deliver_group(
-    engine: Engine, group: Group, params: list[Tensor], average: bool
+    rule: Rule, group: Group, masks: dict[Tensor, Tensor], average: bool
 ) -> dict[Tensor, Tensor]:
-    communicator, prox = engine.communicator, None if prunes(group) else group["prox"]
-    masks = [given(engine, param) for param in params]
-    edits = [[bool(mask.any()) for mask in masks]]
+    communicator, prox = rule.communicator, None if prunes(group) else group["prox"]
+    edits = [[bool(mask.any()) for mask in masks.values()]]
     edits = communicator.gather(edits[0]) if average else edits
-    edited = map(any, zip(*engine.layout.siblings.gather(edits), strict=True))
+    edited = map(any, zip(*rule.worker_ranks.gather(edits), strict=True))
     results = {}
-    for param, mask, was_edited in zip(params, masks, edited, strict=True):
-        weights, steps = engine.point(param, group, shared_step=average)
-        if prunes(group) and pruning.is_shared(group) and "pruned" in engine.state[param]:
-            weights.masked_fill_(engine.state[param]["pruned"].to(weights.device), 0)
+    for (param, mask), was_edited in zip(masks.items(), edited, strict=True):
+        weights, steps = rule.point(param, group, together=average)
+        pruned = rule.state_of(param).pruned
+        if prunes(group) and pruning.is_shared(group) and pruned is not None:
+            weights.masked_fill_(pruned.to(weights.device), 0)
         point = by_worker(weights, communicator).contiguous()
-        mean = mean_over_workers if engine.context.footprints.covers(param) else _exact_mean
+        mean = mean_over_workers if rule.context.edits.covers(param) else _exact_mean
         rows = _proximal(param, prox, mean(point, communicator) if average else point, steps)
         if was_edited:
             own = _proximal(param, prox, point, steps) if average else rows
             rows = _with_given(param, prox, mask, own, rows, communicator if average else None)
         results[param] = rows
     if prunes(group):
-        share = group["prox"].fraction if average else group["prox"].share_at(engine.run.steps)
+        share = group["prox"].fraction if average else group["prox"].share_at(rule.run.steps)
         wide = {param: rows.to(working_dtype(param)) for param, rows in results.items()}
         chosen = pruning.masks(group, wide, share, exact=True)
         results = {param: rows.masked_fill(chosen[param], 0) for param, rows in results.items()}
@@ -143,14 +147,14 @@ def _feasible(prox: Operator, rows: Tensor) -> Tensor:
     return prox.stacked(rows, 0.0)
 
 
-def _require_finite(engine: Engine, everywhere: bool) -> None:
-    communicator, problem = engine.communicator, None
-    for label, param, _ in labelled(engine.groups):
+def _require_finite(rule: Rule, everywhere: bool) -> None:
+    communicator, problem = rule.communicator, None
+    for label, param, _ in labelled(rule.context.groups):
         rows = by_worker(param, communicator)
-        if engine.marker in engine.state.get(param, ()) and not rows.isfinite().all():
+        if rule.context.state.get(param) and not rows.isfinite().all():
             flags = ~rows.reshape(len(rows), -1).isfinite().all(1)
             problem = str(NotFiniteError.of(f"The weights in {label}", flags, communicator))
             break
     problems = communicator.gather(problem) if everywhere else [problem]
-    for problem in filter(None, engine.layout.siblings.gather(problems)):
+    for problem in filter(None, rule.worker_ranks.gather(problems)):
         raise NotFiniteError(problem)

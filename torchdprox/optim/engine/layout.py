@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdprox._device import Scratch, on_host
-from torchdprox._kernels import Fusion
-from torchdprox._shards import Siblings, local
+from torchdprox._shards import is_sharded, local
 from torchdprox.gossip.agreement import digest
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import Bucket
-from torchdprox.optim.engine.parameters import Group, describe_parameters, labelled, prunes
+from torchdprox.optim.engine.parameters import (
+    Group,
+    describe_parameters,
+    labelled,
+    listed,
+    prunes,
+)
+from torchdprox.optim.engine.rule import Rule
+from torchdprox.optim.engine.slots import Shape, State
 from torchdprox.optim.state.names import label_entries
-
-State = MutableMapping[Tensor, dict[str, Any]]
-Furnish = Callable[[Bucket], dict[str, Tensor | None]]
 
 # Parameters under the first size are packed together, up to the second. On an accelerator a
 # copy costs less than a launch, so far more is packed.
@@ -29,50 +33,49 @@ _DEVICE_PACKING = (1 << 22, 1 << 24)
 class Layout:
     """The buckets, in the order of sending. It depends on nothing that may differ between ranks.
 
-    Building one takes over the existing entries of `state`, and creates the missing ones.
+    Building one takes over the existing entries of the state, and creates the missing ones.
     """
 
-    def __init__(
-        self,
-        groups: Sequence[Group],
-        state: State,
-        communicator: Communicator,
-        marker: str,
-        furnish: Furnish,
-        fusion: Fusion,
-    ) -> None:
-        self._groups, self._state, self._marker = groups, state, marker
-        self.digest = digest(describe_parameters(groups))
-        self.siblings = Siblings(param for _, param, _ in labelled(groups))
+    def __init__(self, rule: Rule) -> None:
+        context, communicator = rule.context, rule.communicator
+        groups, state = self._groups, self._state = context.groups, context.state
+        self.settings = describe_parameters(groups)
+        self.digest = digest(self.settings)
+        self._sharded = any(is_sharded(param) for param in listed(groups))
         self._structure = _structure(groups)
-        self.addresses = self._current_addresses()
+        self._addresses = self._current_addresses()
         self.buckets: list[Bucket] = []
-        scratch = Scratch()
+        shared = communicator, Scratch(), context.fusion, context.offload
         for index, params in _partition(groups, communicator):
-            bucket = Bucket(params, index, communicator, scratch, fusion)
-            bucket.state = {"remainder": bucket.zeros(bucket.rounded)}  # `weights` reads it.
-            wanted = bucket.state | furnish(bucket)
-            bucket.state = {name: flat for name, flat in wanted.items() if flat is not None}
-            _take_over(bucket, state, obsolete=wanted.keys() - bucket.state.keys())
-            for param in params:
-                label_entries(state[param], communicator, param)
-            if any(param.numel() for param in params):
+            bucket = Bucket(params, index, groups[index], rule.State({}), *shared)
+            entries = [state.setdefault(param, {}) for param in params]
+            if bucket.rounded:
+                bucket.add(State.remainder)
+            if prunes(bucket.group):
+                bucket.add(State.pruned)
+            rule.set_up(bucket)
+            _take_over(bucket, entries)
+            for param, entry in zip(params, entries, strict=True):
+                label_entries(entry, communicator, param)
+            if not bucket.empty:
                 self.buckets.append(bucket)
-        self._witnesses = [(b.params[0], state[b.params[0]][marker]) for b in self.buckets]
+        # One buffer of each bucket shows whether somebody has replaced the state.
+        firsts = (bucket.params[0] for bucket in self.buckets)
+        self._witnesses = [(param, *_first_buffer(rule.state_of(param))) for param in firsts]
 
     def follow(self) -> bool:
         """Follow parameters whose memory moved. Return False if a new layout is needed."""
-        state, marker = self._state, self._marker
-        if any(state.get(param, {}).get(marker) is not seen for param, seen in self._witnesses):
-            return False
+        for param, key, buffer in self._witnesses:
+            if self._state.get(param, {}).get(key) is not buffer:
+                return False
         addresses = self._current_addresses()
-        if addresses != self.addresses:
+        if addresses != self._addresses:
             if _structure(self._groups) != self._structure:
                 self._require_same_shapes()
                 return False
             for bucket in self.buckets:
                 bucket.rebind()
-            self.addresses = addresses
+            self._addresses = addresses
         return True
 
     def _current_addresses(self) -> list[Any]:
@@ -82,7 +85,7 @@ class Layout:
                 _kind(group),
                 [
                     p.requires_grad and p.data_ptr() + 1
-                    for p in (map(_shard, group["params"]) if self.siblings else group["params"])
+                    for p in (map(_shard, group["params"]) if self._sharded else group["params"])
                 ],
             )
             for group in self._groups
@@ -126,15 +129,20 @@ def _trainable_last_first(groups: Sequence[Group]) -> Iterator[tuple[int, Tensor
         yield from ((index, p) for p in reversed(groups[index]["params"]) if p.requires_grad)
 
 
-def _take_over(bucket: Bucket, state: State, obsolete: set[str]) -> None:
-    for name, flat in bucket.state.items():
-        for param, view in zip(bucket.params, bucket.views(flat), strict=True):
-            if name in state[param]:
-                view.copy_(state[param][name])
-            state[param][name] = view
-    for param in bucket.params:
-        for name in obsolete:
-            state[param].pop(name, None)
+def _take_over(bucket: Bucket, entries: Sequence[dict[str, Any]]) -> None:
+    """Move the parameters' buffers into the bucket's, and drop those that it has no use for."""
+    for key, slot in bucket.state.slots().items():
+        if (flat := bucket.state.buffers.get(key)) is not None:
+            for entry, view in zip(entries, bucket.views(flat), strict=True):
+                entry[key] = view.copy_(entry[key]) if key in entry else view
+        elif slot.shape in (Shape.WEIGHTS, Shape.COPIES) and not slot.in_eval_mode:
+            for entry in entries:
+                entry.pop(key, None)
+
+
+def _first_buffer(state: State) -> tuple[str, Tensor]:
+    lasting = ((slot.key, value) for slot, value in state.items() if not slot.in_eval_mode)
+    return next((key, value) for key, value in lasting if isinstance(value, Tensor))
 
 
 def _shard(param: Tensor) -> Tensor:

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torchdprox import _shards
 from torchdprox.gossip.communicator import Communicator
-from torchdprox.prox import Sparsity, resolve
+from torchdprox.prox import resolve
+from torchdprox.prox.pruner import Pruner
 
 Group = dict[str, Any]
+SHARED_MASK = "shared_mask"  # In a group: the target for which the workers have agreed on a mask.
 
 # Options that may differ between ranks, since they do not change the problem.
 _EXECUTION = ("foreach", "fused", "capturable", "differentiable")
@@ -65,13 +67,13 @@ def resolve_prox(groups: Sequence[Group], group: Group, communicator: Communicat
                 prox.validate(shapes[-1], **({"transposed": flags[-1]} if prunes(group) else {}))
             except ValueError as error:
                 raise ValueError(f"{prox!r} does not suit {label}: {error}") from None
-    if isinstance(prox, Sparsity):
+    if isinstance(prox, Pruner):
         prox.require_reachable(shapes, flags)
-        group.setdefault("shared_mask", None)
+        group.setdefault(SHARED_MASK, None)
 
 
 def prunes(group: Group) -> bool:
-    return isinstance(group["prox"], Sparsity)
+    return isinstance(group["prox"], Pruner)
 
 
 def _check_parameter(label: str, param: Tensor, communicator: Communicator) -> None:
@@ -91,33 +93,35 @@ def _check_parameter(label: str, param: Tensor, communicator: Communicator) -> N
 
 def describe_parameters(groups: Sequence[Group]) -> dict[str, str]:
     """What the layout of the messages depends on."""
-    facts = {"the number of parameters in each group": str([len(g["params"]) for g in groups])}
+    settings = {"the number of parameters in each group": str([len(g["params"]) for g in groups])}
     for index, group in enumerate(groups):
         for position, param in enumerate(group["params"]):
             where = f"parameter {position} of group {index}"
-            facts[f"the shape of {where}"] = str(tuple(param.shape))
-            facts[f"the dtype of {where}"] = str(param.dtype)
-            facts[f"the device type of {where}"] = param.device.type
-            facts[f"requires_grad of {where}"] = str(param.requires_grad)
+            settings[f"the shape of {where}"] = str(tuple(param.shape))
+            settings[f"the dtype of {where}"] = str(param.dtype)
+            settings[f"the device type of {where}"] = param.device.type
+            settings[f"requires_grad of {where}"] = str(param.requires_grad)
             if _shards.is_sharded(param):
                 name = f"the shard of {where} (gossip only among ranks that hold the same one)"
-                facts[name] = _shards.describe(param)
-    return facts
+                settings[name] = _shards.describe(param)
+    return settings
 
 
 def describe_options(groups: Sequence[Group], defaults: Group) -> dict[str, str]:
     """What must be equal on all ranks for them to solve one problem."""
-    facts = {}
+    settings = {}
     for index, group in enumerate(groups):
         for position, name in enumerate(group.get("param_names", ())):
-            facts[f"the order: the name of parameter {position} of group {index}"] = name
+            settings[f"the order: the name of parameter {position} of group {index}"] = name
         for key in sorted((defaults.keys() & group.keys()) - {*_EXECUTION}):
             values = group[key] if isinstance(group[key], tuple) else [group[key]]
             if all(isinstance(value, int | float) or _is_scalar(value) for value in values):
-                facts[f"{key} of group {index}"] = ", ".join(f"{float(v):.6g}" for v in values)
+                settings[f"{key} of group {index}"] = ", ".join(f"{float(v):.6g}" for v in values)
         prox = group["prox"]
-        facts[f"prox of group {index}"] = _summary(prox and (prox.to_data() or type(prox).__name__))
-    return facts
+        settings[f"prox of group {index}"] = _summary(
+            prox and (prox.to_data() or type(prox).__name__)
+        )
+    return settings
 
 
 def checksum(tensor: Tensor) -> int:

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from torchdprox._device import LateReader, on_host
-from torchdprox._kernels import Fusion, Native
-from torchdprox._shards import Siblings
-from torchdprox.gossip.communicator import Communicator, NotFiniteError, name_workers
+from torchdprox._kernels import Native
+from torchdprox.gossip.communicator import NotFiniteError, name_workers
 from torchdprox.optim.engine.bucket import Bucket
-from torchdprox.optim.engine.statistics import Statistics
+from torchdprox.optim.engine.rule import Rule
 
 
 class Scaling(NamedTuple):
@@ -28,16 +27,14 @@ class Scaling(NamedTuple):
 class Screen:
     """Unscales gradients, and gives zeros for every gradient of a worker that has a bad one."""
 
-    def __init__(
-        self, communicator: Communicator, siblings: Siblings, statistics: Statistics, fusion: Fusion
-    ) -> None:
-        self._communicator, self._siblings, self._statistics = communicator, siblings, statistics
-        self._fusion = fusion
+    def __init__(self, rule: Rule) -> None:
+        self._communicator, self._worker_ranks = rule.communicator, rule.worker_ranks
+        self._statistics, self._fusion = rule.context.statistics, rule.context.fusion
         self._bad_gradients, self._bad_weights = LateReader(), LateReader()
 
     def may_wait(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> bool:
         """Whether gradients may be used unscreened, by a pass whose result is checked at once."""
-        return not (scaling or self._siblings) and _all_on_host(buckets)
+        return not (scaling or self._worker_ranks) and _all_on_host(buckets)
 
     def gradients(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> list[Tensor] | None:
         """Return a gradient for each bucket, or None if a lone worker should skip the step."""
@@ -50,7 +47,7 @@ class Screen:
         bad = self._spoilt(gradients)
         if scaling and len(bad) == 1:
             bad |= _moved(torch.as_tensor(scaling.found_inf), bad).reshape(-1) != 0
-        bad = self._siblings.any(bad)
+        bad = self._worker_ranks.any(bad)
         all_good = host and not bad.any()
         if not all_good:
             self._bad_gradients.put(bad, bool(scaling))
@@ -74,7 +71,7 @@ class Screen:
         """
         if not messages:
             return
-        self._bad_weights.put(self._siblings.any(self._spoilt(messages)))
+        self._bad_weights.put(self._worker_ranks.any(self._spoilt(messages)))
         for flags, _ in self._bad_weights.arrived():
             if any(flags):
                 raise NotFiniteError.of("The weights", torch.tensor(flags), self._communicator)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchdprox._device import widest_float
-from torchdprox._shards import Siblings, local
+from torchdprox._shards import WorkerRanks, local
 from torchdprox.gossip.communicator import Communicator, name_workers
+from torchdprox.optim.engine.attached import Attached
 from torchdprox.optim.engine.bucket import by_worker
-from torchdprox.optim.engine.owners import outermost_owners
+from torchdprox.optim.engine.slots import State
 
 _NAMES = ("running_mean", "running_var", "num_batches_tracked")
 _RECOVERY = 100  # Steps in which statistics that were reset forget it.
@@ -28,31 +29,23 @@ class Statistics:
         set_aside: The training statistics, while the buffers hold those of the delivered model.
     """
 
-    def __init__(self, params: list[Tensor], communicator: Communicator) -> None:
-        self.params = params
+    def __init__(self, attached: Attached, communicator: Communicator) -> None:
         self.set_aside: list[Tensor] = []
-        self._communicator = communicator
-        self._found: list[weakref.ref[nn.Module]] | None = None
+        self._attached, self._communicator = attached, communicator
         self._named: weakref.ref[nn.Module] | None = None
         self._recovering = 0
 
     def models(self, model: nn.Module | None = None) -> list[nn.Module]:
-        """Return `model`, or the modules whose trainable parameters all belong to the optimizer."""
+        """Return `model`, or else the run's modules."""
         if model is not None:
             if not isinstance(model, nn.Module):
                 raise ValueError(f"Pass the model itself, not a {type(model).__name__}.")
             return [model]
-        if self._found is None or any(found() is None for found in self._found):
-            self._found = list(map(weakref.ref, outermost_owners(self.params)))
-        return [module for found in self._found if (module := found()) is not None]
+        return self._attached.models()
 
     def buffers(self, model: nn.Module | None = None) -> list[Tensor]:
         """Return the running statistics, in an order that all ranks share."""
-        named = (item for module in self.models(model) for item in module.named_buffers())
-        return list({buffer: None for name, buffer in named if name.split(".")[-1] in _NAMES})
-
-    def extend(self, params: list[Tensor]) -> None:
-        self.params, self._found = params, None
+        return _running_statistics(self.models(model))
 
     def count_step(self) -> None:
         self._recovering = max(0, self._recovering - 1)
@@ -70,7 +63,7 @@ class Statistics:
                         rows.fill_(float(name.endswith("var")))
                         self._recovering = _RECOVERY
 
-    def average(self, buffers: Sequence[Tensor], siblings: Siblings) -> None:
+    def average(self, buffers: Sequence[Tensor], worker_ranks: WorkerRanks) -> None:
         """Give all workers the mean over those whose statistics are sound."""
         communicator, spoilt = self._communicator, []
         for buffer in buffers:
@@ -82,7 +75,7 @@ class Statistics:
             weight = sound.to(values).unsqueeze(1) * (1e-9 if self._recovering else 1.0)
             message = torch.cat([values.nan_to_num(0, 0, 0) * weight, weight], dim=1)
             communicator.average(message)
-            mean = siblings.total(message)[:, :-1] / message[:, -1:]
+            mean = worker_ranks.total(message)[:, :-1] / message[:, -1:]
             rows.copy_((mean if rows.is_floating_point() else mean.round()).view(rows.shape))
         if spoilt and (flags := torch.stack(spoilt).any(0)).any():
             warnings.warn(
@@ -94,23 +87,10 @@ class Statistics:
 
     def fit(self, model: nn.Module | None, loader: Iterable[Any]) -> None:
         """Measure the statistics on the weights that the model now holds."""
-        models = self.models(model)
-        if not (buffers := self.buffers(model)):
-            return
-        if len(models) > 1:
-            raise ValueError("Pass the model together with the loader.")
-        before = [buffer.clone() for buffer in buffers]
-        try:
-            _measure(models[0], loader, buffers[0].device)
-            if not all(buffer.isfinite().all() for buffer in buffers):
-                raise ValueError(
-                    "The loader's batches gave NaN or infinite statistics. Check them."
-                )
-        except BaseException:
-            for buffer, values in zip(buffers, before, strict=True):
-                buffer.copy_(values)
-            raise
-        self.set_aside, self._named = self.set_aside or before, weakref.ref(models[0])
+        model = self._attached.model_for_loader() if model is None else model
+        before = [buffer.clone() for buffer in self.buffers(model)]
+        measure(model, loader)
+        self.set_aside, self._named = self.set_aside or before, weakref.ref(model)
 
     def restore(self) -> None:
         if self.set_aside:
@@ -120,11 +100,11 @@ class Statistics:
                     buffer.copy_(values)
             self.set_aside = []
 
-    def warn_if_stale(self, model: nn.Module | None, moves: Mapping[Tensor, float]) -> None:
+    def warn_if_stale(self, model: nn.Module | None, states: Mapping[Tensor, State]) -> None:
         """Warn if weights before a normalisation layer are far from those it was measured on."""
-        if self.set_aside or max(moves.values(), default=0.0) <= _TOLERATED_MOVE:
-            return
-        for root in self.models(model):
+        for root in () if self.set_aside else self.models(model):
+            if not any(map(_tracks, root.modules())):
+                continue
             worst = (0.0, "")
             for path, module in root.named_modules():
                 if _tracks(module) and worst[0] > _TOLERATED_MOVE:
@@ -137,18 +117,41 @@ class Statistics:
                         stacklevel=2,
                     )
                     return
-                own = module.named_parameters(path, recurse=False)
-                worst = max([worst, *((moves.get(param, 0.0), name) for name, param in own)])
+                for name, param in module.named_parameters(path, recurse=False):
+                    if (state := states.get(param)) is not None and state.delivered.numel():
+                        pair = state.training_weights, state.delivered
+                        rows = (by_worker(weights, self._communicator) for weights in pair)
+                        worst = max(worst, (float(_move(*rows)), name))
 
     def _rows(self, buffer: Tensor) -> Tensor:
         rows = by_worker(buffer, self._communicator)
         return rows if rows.shape[:1] == (self._communicator.local_workers,) else rows[None]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_found": None, "_named": None}
+        return vars(self) | {"_named": None}
 
 
-def move(before: Tensor, after: Tensor) -> Tensor:
+def measure(model: nn.Module, loader: Iterable[Any]) -> None:
+    """Set the model's running statistics from the loader's batches, or raise and leave them."""
+    if not (buffers := _running_statistics([model])):
+        return
+    before = [buffer.clone() for buffer in buffers]
+    try:
+        _average_over_batches(model, loader, buffers[0].device)
+        if not all(buffer.isfinite().all() for buffer in buffers):
+            raise ValueError("The loader's batches gave NaN or infinite statistics. Check them.")
+    except BaseException:
+        for buffer, values in zip(buffers, before, strict=True):
+            buffer.copy_(values)
+        raise
+
+
+def _running_statistics(models: Iterable[nn.Module]) -> list[Tensor]:
+    named = (item for model in models for item in model.named_buffers())
+    return list({buffer: None for name, buffer in named if name.split(".")[-1] in _NAMES})
+
+
+def _move(before: Tensor, after: Tensor) -> Tensor:
     """The typical relative change of a unit's weights, which have a worker axis.
 
     A unit much smaller than the root of BatchNorm's ε is not amplified, and so does not count.
@@ -168,7 +171,7 @@ def _finite_rows(rows: Tensor) -> Tensor:
     return rows.reshape(len(rows), -1).isfinite().all(1)
 
 
-def _measure(model: Any, loader: Iterable[Any], device: torch.device) -> None:
+def _average_over_batches(model: Any, loader: Iterable[Any], device: torch.device) -> None:
     """Average over all batches, with the rest of the model in eval mode, as it will be used."""
     modes = {module: module.training for module in model.modules()}
     # A layer that is held in eval mode while the model trains is frozen.

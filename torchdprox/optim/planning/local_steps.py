@@ -15,7 +15,7 @@ _SHORTEST_WINDOW = 8
 _MOST_EXTRA_ROUNDS = 4
 
 
-class Tally(NamedTuple):
+class GradientSums(NamedTuple):
     """How the sums of gradients are exchanged: after how many steps, and in which rounds."""
 
     window: int
@@ -38,19 +38,19 @@ def for_weights(
     )
 
 
-def for_tally(topology: Topology, every: int, weights: Polynomial) -> Tally:
+def for_gradient_sums(topology: Topology, every: int, weights: Polynomial) -> GradientSums:
     """A window shorter than the minimum would fill the correction with minibatch noise."""
     window = every * -(-_SHORTEST_WINDOW // every)
     if topology.size == 1:
-        return Tally(window, weights)
+        return GradientSums(window, weights)
     if window == every:
         # The sums are now half of all bytes. Where each takes many rounds, they go less often.
         longest = _SHORTEST_WINDOW * (min(weights.rounds, _MOST_EXTRA_ROUNDS) - 1)
-        return Tally(every * max(1, longest // every), weights)
+        return GradientSums(every * max(1, longest // every), weights)
     rounds = next(
         (n for n in range(1, _MOST_EXTRA_ROUNDS) if _is_tight(topology, n)), _MOST_EXTRA_ROUNDS
     )
-    return Tally(window, Polynomial.fastest(topology, max(rounds, weights.rounds)))
+    return GradientSums(window, Polynomial.fastest(topology, max(rounds, weights.rounds)))
 
 
 def _tight_rounds(topology: Topology) -> int:

@@ -7,6 +7,7 @@ That library also drops top-level keys, so the header travels inside the first p
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchdprox._shards import local
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.parameters import Group, checksum, labelled, listed
+from torchdprox.optim.engine.slots import Carry, Shape, Slot, State
 from torchdprox.optim.planning.plan import Plan
 from torchdprox.optim.state import names
 from torchdprox.optim.state.run import Run
@@ -23,13 +25,14 @@ from torchdprox.prox import plain, resolve
 FORMAT_VERSION = 2
 HEADER = "dprox"
 _UNSAVED_PROX = {"unsaved": True}
-_UNSHAPED = ("travel", "inner")  # Entries that do not have their parameter's shape.
+_USERS_OWN = Slot(Carry.RESET)  # What a subclass has put into the state.
 
 
 class Saved(NamedTuple):
     """What an optimizer hands over for saving, beside its groups."""
 
     state: dict[Tensor, dict[str, Any]]
+    schema: type[State]
     run: Run
     options: dict[str, Any]
     local: dict[str, Any]
@@ -57,9 +60,10 @@ def write(
         for group in packed["param_groups"]
     ]
     extras = {name: _plain(value) for name, value in saved.local.items() if value}
-    newer = saved.options or extras or "-" in owner or any("pruned" in e for e in entries)
+    versions = [slot.version for entry in entries for slot, _ in saved.schema(entry).items()]
+    versions.append(2 if saved.options or extras or "-" in owner else 1)
     saved_groups[0][HEADER] = {
-        "format_version": 2 if newer else 1,
+        "format_version": max(versions),
         "workers": communicator.size,
         "topology": communicator.topology.fingerprint,
         "topology_name": repr(communicator.topology),
@@ -79,6 +83,7 @@ def write(
 def read(
     saved: dict[str, Any],
     groups: Sequence[Group],
+    schema: type[State],
     setting: dict[str, Any],
     communicator: Communicator,
 ) -> Loaded:
@@ -86,29 +91,30 @@ def read(
     header = read_header(saved)
     _require_same_network(header, names.owner(communicator, listed(groups)), communicator)
     require_same_setting(header, {"compression": communicator.compression, **setting})
-    return unpack(saved, groups)
+    return unpack(saved, groups, schema)
 
 
-def unpack(saved: dict[str, Any], groups: Sequence[Group]) -> Loaded:
+def unpack(saved: dict[str, Any], groups: Sequence[Group], schema: type[State]) -> Loaded:
     """Unpack any worker's state dict for these parameters."""
     header = read_header(saved)
     require_same_sizes(saved, groups)
     _require_same_parameters(saved["param_groups"], header["shapes"], groups)
 
     own = own_header(header)
+    slots = defaultdict(lambda: _USERS_OWN, schema.slots())
     state, checksums = {}, {}
     for (label, param, _), entry, expected, total in zip(
         labelled(groups), states(saved), header["entries"], own["checksums"], strict=True
     ):
         for name in expected:
-            if not _fits(name, entry.get(name), local(param)):
+            if not _fits(slots[name], entry.get(name), local(param)):
                 raise ValueError(
                     f"The state dict has no {name!r} of the right shape for {label}. It was "
                     "changed after saving. Load it as state_dict() returned it, or use "
                     "torchdprox.checkpoint."
                 )
         if expected:
-            state[param] = {name: _copy_for(param, name, entry.get(name, {})) for name in expected}
+            state[param] = {n: _copy_for(param, slots[n], entry.get(n, {})) for n in expected}
             checksums[param] = total
 
     run = Run(**{**header["run"], "plan": Plan.from_data(header["run"]["plan"])})
@@ -121,7 +127,7 @@ def read_header(saved: dict[str, Any]) -> dict[str, Any]:
     header = (saved.get("param_groups") or [{}])[0].get(HEADER)
     if header is None:
         raise ValueError(
-            "This state dict was not written by DProx or Decentralized. To move from another "
+            "This state dict was not written by DProx or a relative. To move from another "
             "optimizer, load the model's weights alone, or load it into the inner optimizer."
         )
     version = max(header["format_version"], saved.get("format_version", 1))
@@ -207,14 +213,19 @@ def _assemble(
     return {"state": state, "param_groups": groups, "format_version": header["format_version"]}
 
 
-def _fits(name: str, value: Any, param: Tensor) -> bool:
-    if name in _UNSHAPED:
-        return name == "inner" or isinstance(value, Tensor)
-    return isinstance(value, Tensor) and value.shape[name.endswith("public") :] == param.shape
+def _fits(slot: Slot, value: Any, param: Tensor) -> bool:
+    if slot.shape is Shape.NESTED:  # torch.distributed.checkpoint drops an empty dict.
+        return True
+    if not isinstance(value, Tensor):
+        return False
+    shape = value.shape[1:] if slot.shape is Shape.COPIES else value.shape
+    return slot.shape is Shape.ROWS or shape == param.shape
 
 
-def _copy_for(param: Tensor, name: str, value: Any) -> Any:
-    return _plain(value) if name in _UNSHAPED else value.to(param.device, copy=True)
+def _copy_for(param: Tensor, slot: Slot, value: Any) -> Any:
+    if slot.shape in (Shape.NESTED, Shape.ROWS):
+        return _plain(value)
+    return value.to(param.device, copy=True)
 
 
 def _read_group(saved: Group, current: Group) -> Group:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdprox._shards import local
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import by_worker
-from torchdprox.optim.engine.owners import owners
+from torchdprox.optim.engine.discovery import Owners
 from torchdprox.optim.engine.parameters import (
     PLAIN_MODEL_FIX,
     Group,
@@ -21,7 +21,9 @@ from torchdprox.optim.engine.parameters import (
 from torchdprox.replicas import Replicas
 
 
-def synchronise(params: Sequence[Tensor], communicator: Communicator) -> dict[Tensor, Tensor]:
+def synchronise(
+    params: Sequence[Tensor], communicator: Communicator, owners: Owners
+) -> dict[Tensor, Tensor]:
     """Give every worker the weights of worker 0, and return the values that this replaced."""
     if communicator.size == 1:
         return {}
@@ -34,16 +36,16 @@ def synchronise(params: Sequence[Tensor], communicator: Communicator) -> dict[Te
             if not torch.equal(message.view(own.shape), own):
                 shared[param] = message.view(own.shape)
     if shared and communicator.rank is None:
-        _refuse_plain_model(list(shared), communicator.size)
+        _refuse_plain_model(set(shared), communicator.size, owners)
     replaced = {param: local(param).to("cpu", copy=True) for param in shared}
     for param, value in shared.items():
         local(param).copy_(value)
     return replaced
 
 
-def _refuse_plain_model(params: Sequence[Tensor], size: int) -> None:
+def _refuse_plain_model(params: set[Tensor], size: int, owners: Owners) -> None:
     """A plain layer of width m passes for m workers, except that its rows differ."""
-    modules = owners(params)
+    modules = [module for module in owners.found() if not params.isdisjoint(module.parameters())]
     if modules and not any(isinstance(module, Replicas) for module in modules):
         raise ValueError(
             f"The parameters look like a plain model's: their {size} slices differ, but all "

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchdprox._shards import is_sharded, local, placed_like, replicated_like
 from torchdprox.gossip.communicator import Communicator
-from torchdprox.optim.decentralized import inner as stepping
 from torchdprox.optim.engine.parameters import listed
+from torchdprox.optim.wrapping import inner as stepping
 
 Entry = dict[str, Any]
 
@@ -70,44 +70,6 @@ def install(inner: Any, saved: Mapping[Tensor, Entry], summary: tuple[Any, ...])
         for name, value in entry.items():
             if isinstance(value, Tensor) and name in loaded and loaded[name].dtype != value.dtype:
                 loaded[name] = value.to(loaded[name].device)
-
-
-class Backup:
-    """The weights and the inner state from before a step, in case its exchange fails."""
-
-    def __init__(self, inner: Any, device: str | None) -> None:
-        self._inner, self._device = inner, device
-        self._copies: dict[Any, Tensor] = {}
-
-    def take(self, weights: Mapping[Tensor, Tensor], *, with_state: bool) -> None:
-        inner = self._inner
-        self._state = {key: copy.copy(entry) for key, entry in inner.state.items()}
-        self._groups = [dict(group) for group in inner.param_groups]
-        self._sources: dict[Any, Tensor] = dict(weights)
-        for param, entry in self._state.items() if with_state else ():
-            for name, value in entry.items() if isinstance(entry, dict) else ():
-                if isinstance(value, Tensor):
-                    self._sources[param, name] = local(value)
-        for key, source in self._sources.items():
-            held = self._copies.get(key)
-            if held is None or (held.shape, held.dtype) != (source.shape, source.dtype):
-                self._copies[key] = torch.empty_like(source, device=self._device)
-        if self._sources:
-            targets = [self._copies[key] for key in self._sources]
-            torch._foreach_copy_(targets, list(self._sources.values()))
-
-    def weights(self, param: Tensor) -> Tensor:
-        return self._copies[param]
-
-    def restore(self) -> None:
-        for key, source in self._sources.items():
-            source.copy_(self._copies[key])
-        for key, entry in self._inner.state.items():
-            if isinstance(entry, dict):
-                entry.clear()
-                entry.update(self._state.get(key, {}))
-        for group, before in zip(self._inner.param_groups, self._groups, strict=True):
-            group.update(before)
 
 
 def _current(inner: Any) -> dict[Tensor, Entry]:

@@ -33,17 +33,17 @@ _ELEMENTWISE = (
 _LOOSE = "state"  # Stands among the attributes for the state that belongs to no parameter.
 
 
-def require_suitable(inner: Any, communicator: Communicator, prox: Any) -> None:
+def require_suitable(inner: Any, communicator: Communicator, prox: Any, wrapper: str) -> None:
     name = type(inner).__name__
     if not isinstance(inner, optim.Optimizer):
         raise ValueError(
-            f"Decentralized wraps a torch.optim.Optimizer, not a {name}. Build one first, as in "
-            "Decentralized(torch.optim.AdamW(model.parameters()), communicator)."
+            f"{wrapper} wraps a torch.optim.Optimizer, not a {name}. Build one first, as in "
+            f"{wrapper}(torch.optim.AdamW(model.parameters()), communicator)."
         )
     closure = inspect.signature(type(inner).step).parameters.get("closure")
     if isinstance(inner, optim.LBFGS) or (closure and closure.default is closure.empty):
         raise ValueError(
-            f"{name} needs several gradients a step, but Decentralized corrects one. Use an "
+            f"{name} needs several gradients a step, but {wrapper} corrects one. Use an "
             "optimizer that needs no closure, such as AdamW, or DProx.from_constants with solve."
         )
     penalised = prox is not None or any(group.get("prox") for group in inner.param_groups)

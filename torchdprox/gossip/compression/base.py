@@ -1,0 +1,113 @@
+"""What all codecs share: blocks of entries with a scale each, and the layout of their codes."""
+
+from __future__ import annotations
+
+import abc
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdprox._device import Scratch
+from torchdprox._kernels import Format, Fused
+from torchdprox.topology import Topology
+
+_BLOCK = 256
+_LONGEST_PERIOD = 32
+_CODECS: dict[str, type[Codec]] = {}
+
+
+class Codec(abc.ABC):
+    """Quantises matrices like `like`, in blocks of up to 256 entries.
+
+    A row of codes holds every block's scale, and then every block's bytes. A codec draws no random
+    numbers, so that a run resumes exactly.
+
+    Attributes:
+        format: The layout of a row, for the kernels.
+        fused: The kernels, if the codec has a twin among them.
+    """
+
+    name: ClassVar[str]
+    bits: ClassVar[int]  # For each entry.
+    scale_dtype: ClassVar[torch.dtype] = torch.float32
+    has_twin: ClassVar[bool] = False  # The kernels give the same codes for `format`.
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            _CODECS[cls.name] = cls
+
+    def __init__(self, like: Tensor, scratch: Scratch, fused: Fused | None = None) -> None:
+        self.fused, self._scratch = fused if self.has_twin else None, scratch
+        rows, self._columns = like.shape
+        blocks = -(-self._columns // _BLOCK)
+        width = -(-self._columns // (8 * blocks)) * 8  # Keeps each row's scales aligned.
+        self.format = Format(self.bits, blocks, width)
+        self._blocks = like.new_empty(()).expand(rows, blocks, width)
+        self._scale_bytes = blocks * self.scale_dtype.itemsize
+        self._shape = (rows, self._scale_bytes + blocks * width * self.bits // 8)
+
+    @abc.abstractmethod
+    def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
+        """Fill `scales` and the bytes of `packed` from zero-padded `blocks`, which it may change.
+
+        All three have the axes (row, block, entry).
+        """
+
+    @abc.abstractmethod
+    def levels(self, packed: Tensor, blocks: Tensor) -> None:
+        """Fill `blocks` with what the bytes stand for, in units of their scale."""
+
+    def new_codes(self) -> Tensor:
+        return self._blocks.new_empty(self._shape, dtype=torch.int8)
+
+    def encode(self, message: Tensor, base: Tensor | None, codes: Tensor) -> None:
+        """Write the quantised message − base into `codes`."""
+        if self.fused:
+            self.fused.encode(self.format, message, base, codes)
+            return
+        blocks = self._scratch.like("blocks", self._blocks)
+        flat = blocks.flatten(1)
+        torch.sub(message, 0 if base is None else base, out=flat[:, : self._columns])
+        flat[:, self._columns :] = 0
+        self.quantise(blocks, *self._split(codes))
+
+    def decode(self, codes: Tensor, base: Tensor | None, out: Tensor) -> Tensor:
+        """Write base + what `codes` stand for into `out`, which may be `base`, and return that.
+
+        Sender and receiver must get the same bits on any hardware, so the product is rounded
+        before the sum.
+        """
+        if self.fused:
+            self.fused.decode(self.format, codes, base, out)
+            return out
+        scales, packed = self._split(codes)
+        blocks = self._scratch.like("blocks", self._blocks)
+        self.levels(packed, blocks)
+        values = blocks.mul_(scales.to(blocks.dtype)).flatten(1)[:, : self._columns]
+        return out.copy_(values) if base is None else torch.add(base, values, out=out)
+
+    def _split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        rows, blocks, _ = self._blocks.shape
+        scales = codes[:, : self._scale_bytes].view(self.scale_dtype).unsqueeze(2)
+        return scales, codes[:, self._scale_bytes :].view(rows, blocks, -1)
+
+
+def codec_named(compression: str | None) -> type[Codec]:
+    if not isinstance(compression, str) or compression not in _CODECS:
+        names = ", ".join(map(repr, _CODECS))
+        raise ValueError(f"Unknown compression {compression!r}. Use None or one of {names}.")
+    return _CODECS[compression]
+
+
+def validate(compression: str | None, topology: Topology) -> None:
+    if compression is None:
+        return
+    codec_named(compression)
+    if topology.period is None or topology.period > _LONGEST_PERIOD:
+        repeats = f"has a period of {topology.period}" if topology.period else "never repeats"
+        raise ValueError(
+            "compression keeps copies of the messages for each matrix of the topology's period, "
+            f"but {topology!r} {repeats}. Use a static topology or one with a period of at most "
+            f"{_LONGEST_PERIOD}, or compression=None."
+        )

@@ -1,0 +1,1 @@
+"""What becomes of the state when workers leave and return."""

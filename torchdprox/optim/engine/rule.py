@@ -1,0 +1,133 @@
+"""What an update rule defines. The stepper calls it, and does all that is not mathematics."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdprox._kernels import Fusion
+from torchdprox._shards import WorkerRanks
+from torchdprox.gossip.channels import Channel
+from torchdprox.gossip.communicator import Communicator
+from torchdprox.gossip.consensus import open_channel
+from torchdprox.gossip.polynomial import Polynomial
+from torchdprox.optim.engine.bucket import Bucket
+from torchdprox.optim.engine.edits import EditDetector
+from torchdprox.optim.engine.parameters import Group, listed
+from torchdprox.optim.engine.slots import State
+from torchdprox.optim.engine.statistics import Statistics
+from torchdprox.optim.state.run import Run
+
+
+class Context(NamedTuple):
+    """The parts of an optimizer that a step works on."""
+
+    groups: Sequence[Group]
+    state: MutableMapping[Tensor, dict[str, Any]]
+    run: Run
+    communicator: Communicator
+    stream: int
+    options: Mapping[str, Any]
+    inner: torch.optim.Optimizer | None
+    edits: EditDetector
+    statistics: Statistics
+    fusion: Fusion
+    offload: bool
+
+
+class Message(NamedTuple):
+    """A channel whose message is ready to leave."""
+
+    channel: Channel
+    finite: bool = False  # Known to be, so it needs no screening.
+    first_round: int | None = None  # If the channel keeps its own count of rounds.
+
+
+class Point(NamedTuple):
+    """What a parameter is delivered from: prox(weights, step), with a step for each worker."""
+
+    weights: Tensor
+    steps: list[float]
+
+
+class Rule(abc.ABC):
+    """An update, in the order in which the stepper calls it.
+
+    A new one is built whenever the buckets change, so all that lasts belongs in its `State`.
+    Until `commit`, it changes nothing but work buffers and what the inner optimizer's step does.
+    """
+
+    State: ClassVar[type[State]] = State
+    every = 1  # Steps between the exchanges of one weight.
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.run, self.communicator = context, context.run, context.communicator
+        self.worker_ranks = WorkerRanks(listed(context.groups))
+        self.buckets: list[Bucket] = []
+
+    @abc.abstractmethod
+    def set_up(self, bucket: Bucket) -> None:
+        """Add the slots that the bucket needs, and open its channels."""
+
+    def begin(self) -> None:  # noqa: B027
+        """Work out the scalars of the next step."""
+
+    def try_gradients(self) -> bool:
+        """Take the gradients unscreened, if that saves a pass. Return whether all were finite."""
+        return False
+
+    @abc.abstractmethod
+    def take_gradients(self, gradients: Mapping[Bucket, Tensor]) -> None:
+        """Take the screened gradients, which must not be written to."""
+
+    def local(self) -> None:  # noqa: B027
+        """Let the inner optimizer step."""
+
+    @property
+    def exchanges(self) -> bool:
+        """Whether the step that has begun calls `propose`."""
+        return (self.run.steps + 1) % self.every == 0
+
+    @abc.abstractmethod
+    def propose(self) -> Iterable[Message]:
+        """Return the messages that are due."""
+
+    @abc.abstractmethod
+    def commit(self) -> None:
+        """Finish the step, which `run.steps` now counts. All messages have arrived."""
+
+    @abc.abstractmethod
+    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
+        """Return a new tensor to deliver from. With `together`, all workers call this."""
+
+    def importance(self, param: Tensor, group: Group) -> Tensor:
+        """Return the weights, with how hard each pruned one is pulled away from zero."""
+        return self.point(param, group, together=False).weights
+
+    def settle(self) -> None:  # noqa: B027
+        """Bring the state up to date, before it is read from outside."""
+
+    def state_of(self, param: Tensor) -> Any:
+        return self.State(self.context.state.get(param, {}))
+
+    def open(
+        self, bucket: Bucket, message: Tensor, polynomial: Polynomial, *, noisy: bool = False
+    ) -> Channel:
+        fused = self.context.fusion.of(message)
+        return open_channel(
+            message, self.communicator, polynomial, bucket.scratch, fused, noisy=noisy
+        )
+
+    def open_for_weights(self, bucket: Bucket, message: Tensor) -> None:
+        """Give the bucket its channel. New public copies start from worker 0's weights."""
+        channel = bucket.channel = self.open(bucket, message, self.run.plan.polynomial)
+        bucket.state.public = channel.public
+        is_new = any(self.state_of(param).public is None for param in bucket.params)
+        if channel.public is not None and is_new:
+            start = bucket.weights().to(channel.public.device, copy=True)
+            self.communicator.broadcast(start)
+            channel.start_from(start)

@@ -1,0 +1,169 @@
+"""The one interface through which churn, checkpoints and frameworks reach into an optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchdprox._device import untracked
+from torchdprox._shards import WorkerRanks, is_sharded
+from torchdprox.optim.base import GossipOptimizer
+from torchdprox.optim.churn.rows import Rows
+from torchdprox.optim.engine import delivery, parameters, pruning
+from torchdprox.optim.engine.slots import Carry, State
+from torchdprox.optim.state import serialization
+
+
+class Participant:
+    """An optimizer as one part of a run. It holds nothing of its own, so make one where needed."""
+
+    def __init__(self, optimizer: GossipOptimizer) -> None:
+        self.optimizer = optimizer
+
+    # What it is, and where it stands.
+
+    @property
+    def method(self) -> str:
+        """The constructor, such as "Decentralized(AdamW)"."""
+        return self.optimizer._run.method
+
+    @property
+    def schema(self) -> type[State]:
+        return self.optimizer._rule.State
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return self.optimizer._parameters()
+
+    @property
+    def worker_ranks(self) -> WorkerRanks:
+        return self.optimizer._worker_ranks()
+
+    @property
+    def steps(self) -> int:
+        return self.optimizer.steps
+
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self.optimizer._run.steps = steps
+
+    @property
+    def round(self) -> int:
+        return self.optimizer._run.round
+
+    @property
+    def mid_step(self) -> bool:
+        """Whether a change of the weights or the state is under way, or was broken off."""
+        return self.optimizer._mid_step
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in [*self.parameters, *self._buffers()])
+
+    def settings(self) -> dict[str, str]:
+        """What a newcomer must have in common with this worker, beside the groups' options."""
+        shapes = [tuple(buffer.shape) for buffer in self.optimizer._statistics.buffers()]
+        return self.optimizer._settings() | {"the running statistics": str(shapes)}
+
+    def group_options(self) -> dict[str, str]:
+        return parameters.describe_options(self.optimizer.param_groups, self.optimizer.defaults)
+
+    # Checkpoints and frameworks.
+
+    def check(self, state_dict: dict[str, Any]) -> None:
+        """Raise if `load_state_dict` would."""
+        self.optimizer._read(state_dict)
+
+    def delivered(self, *, mid_step: bool) -> dict[Tensor, Tensor]:
+        """Return the weights that `eval()` would deliver, and change nothing."""
+        with untracked():
+            rule = self.optimizer._current_stepper().rule
+            # Or what a step has written so far would pass for the user's weights.
+            return delivery.prepare(rule, average=False, keep_edits=not mid_step)
+
+    # Workers that come and go; see `churn.rows` for the policy.
+
+    def require_changeable_group(self) -> None:
+        self.optimizer._plan()  # Refuses the constructors that plan for fixed workers.
+
+    def require_repeatable_steps(self) -> None:
+        if getattr(self.optimizer, "_overlap", False):
+            raise ValueError(
+                "overlap=True sends during the backward pass, which cannot be repeated after a "
+                "worker is lost. Pass overlap=False with ElasticGossip."
+            )
+        if any(map(is_sharded, self.parameters)):
+            raise ValueError(
+                "With ElasticGossip a worker is one process, so its parameters cannot be sharded. "
+                "Use DistributedGossip for DTensor parameters."
+            )
+
+    def rows(self, workers: Sequence[int]) -> Rows:
+        return Rows(self.optimizer._current_stepper(), workers)
+
+    def regroup(self) -> None:
+        """Go on with the communicator's new members, who all call this."""
+        optimizer, communicator = self.optimizer, self.optimizer.communicator
+        optimizer._run.plan, optimizer._run.round = optimizer._plan(), 0
+        optimizer._stepper = None
+        optimizer._stream = 0  # Each worker numbered its own, and there is no other.
+        self._drop(optimizer.state, Carry.RESET)
+        with untracked():
+            for bucket in optimizer._current_stepper().layout.buckets:
+                for slot, values in bucket.state.items():
+                    if slot.carry is Carry.BALANCED:
+                        communicator.average(mean := values.clone())
+                        values.sub_(mean)
+        pruning.confirm_agreement(optimizer.param_groups, communicator)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return all that a newcomer needs."""
+        optimizer = self.optimizer
+        return {
+            "weights": [param.detach().clone() for param in self.parameters],
+            "optimizer": optimizer.state_dict(),
+            "buffers": self._buffers(),
+            "attached": optimizer._attached.state(optimizer.param_groups, *optimizer._scheduled()),
+        }
+
+    def restore(self, snapshot: dict[str, Any], *, late: bool) -> None:
+        """Take a peer's snapshot, before regrouping. Founders of a run keep their own schedules."""
+        optimizer, was_training = self.optimizer, self.optimizer.training
+        optimizer._load(snapshot["optimizer"], self._read_peers)
+        with untracked():
+            for param, weights in zip(self.parameters, snapshot["weights"], strict=True):
+                param.copy_(weights)
+            # A buffer of another size is a cache, such as a table of positions.
+            for buffer, values in zip(self._buffers(), snapshot["buffers"], strict=False):
+                if buffer.shape == values.shape and buffer.dtype == values.dtype:
+                    buffer.data = values.to(buffer.device)
+        if was_training:
+            optimizer.train()
+        optimizer._attached.expect(snapshot["attached"] if late else None)
+
+    def progress(self) -> list[Any]:
+        return [group.get("progress") for group in self.optimizer.param_groups]
+
+    def keep_up(self, progress: list[Any]) -> None:
+        """Take the place in the update's own schedule of a peer that is a few steps ahead."""
+        for group, theirs in zip(self.optimizer.param_groups, progress, strict=True):
+            if theirs is not None:
+                group["progress"] = theirs
+
+    def _read_peers(self, saved: dict[str, Any]) -> serialization.Loaded:
+        loaded = serialization.unpack(saved, self.optimizer.param_groups, self.schema)
+        self._drop(loaded.state, Carry.BALANCED, Carry.RESET)
+        own = {"bytes_sent": self.optimizer.communicator.bytes_sent}
+        return loaded._replace(local=loaded.local | own)
+
+    def _drop(self, state: dict[Tensor, dict[str, Any]], *kinds: Carry) -> None:
+        dropped = {key for key, slot in self.schema.slots().items() if slot.carry in kinds}
+        for entry in state.values():
+            for key in dropped & entry.keys():
+                del entry[key]
+
+    def _buffers(self) -> list[Tensor]:
+        models: list[nn.Module] = self.optimizer._attached.models()
+        return [b for model in models for b in model.buffers() if not b.is_sparse]

@@ -1,0 +1,141 @@
+"""The local step that `Decentralized` and its relatives share.
+
+    g = ∇f_i + c + z;  the inner optimizer steps on g
+
+The correction c and the penalty's subgradient z reach the inner optimizer as part of its gradient,
+so the optimum is a fixed point however it scales its steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdprox._shards import local
+from torchdprox.optim.engine.bucket import Bucket, by_worker
+from torchdprox.optim.engine.delivery import exact_weights
+from torchdprox.optim.engine.parameters import Group, prunes
+from torchdprox.optim.engine.rule import Context, Point, Rule
+from torchdprox.optim.engine.slots import Carry, Shape, Slot, State
+from torchdprox.optim.wrapping import inner, prox_step
+from torchdprox.optim.wrapping.gradients import CorrectedGradients
+from torchdprox.optim.wrapping.kernels import masked
+
+_PULL_STEPS = 10  # A pruned weight competes to return with its move over this many steps.
+
+
+class WrappingState(State):
+    correction = Slot(Carry.BALANCED, drives=True)  # c
+    subgradient = Slot(Carry.MEAN, drives=True)  # z
+    anchor = Slot(Carry.MEAN, offload=True)  # The weights as of the last exchange.
+    outer_velocity = Slot(Carry.MEAN, offload=True)  # m
+    pull = Slot(Carry.MEAN)  # How far a step moves a pruned weight, before the mask undoes it.
+    step_sizes = Slot(Carry.COPY, Shape.ROWS, key="travel")  # See `prox_step`.
+    inner = Slot(Carry.MEAN, Shape.NESTED, version=2)
+
+
+class WrappingRule(Rule):
+    State: ClassVar[type[WrappingState]] = WrappingState
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.inner: Any = context.inner
+        self.every = context.options["every"]
+        self.gradients = CorrectedGradients(context)
+
+    def set_up(self, bucket: Bucket) -> None:
+        if self.run.plan.strength and not bucket.empty:
+            bucket.add(WrappingState.correction)
+        if prunes(bucket.group):
+            bucket.add(WrappingState.pull)
+        elif bucket.group["prox"]:
+            bucket.add(WrappingState.subgradient)
+        for param in bucket.params:
+            state = self.state_of(param)
+            state.inner = self.inner.state[param]
+            if state.step_sizes is None:
+                state.step_sizes = prox_step.no_steps(self.communicator.local_workers)
+            state.step_sizes = state.step_sizes.cpu()
+
+    def begin(self) -> None:
+        if not self.buckets and self.communicator.size > 1:
+            raise ValueError(
+                "No parameter has requires_grad=True, and only those are trained and exchanged. "
+                "Call requires_grad_() on them, also if you assign .grad yourself."
+            )
+
+    def try_gradients(self) -> bool:
+        return all(map(self.gradients.write_unscreened, self.buckets))
+
+    def take_gradients(self, gradients: Mapping[Bucket, Tensor]) -> None:
+        for bucket, gradient in gradients.items():
+            self.gradients.write(bucket, gradient)
+
+    def step_inner(self) -> None:
+        inner.step(self.inner, self.gradients.by_parameter(self.buckets), self.communicator)
+
+    def step_and_measure(self) -> dict[Tensor, Tensor]:
+        """Return the squared move and gradient of each parameter whose prox needs a step."""
+        before = {
+            param: (local(param).clone(), prox_step.squares(g))
+            for bucket in self.buckets
+            if bucket.state.subgradient is not None
+            for param, g in zip(bucket.params, bucket.cut(bucket.work), strict=True)
+        }
+        self.step_inner()
+        seen = {}
+        for param, (x, gradient) in before.items():
+            move = prox_step.squares(by_worker(x.sub_(local(param)), self.communicator))
+            seen[param] = self.worker_ranks.total(torch.stack([move, gradient], dim=1))
+        return seen
+
+    def after_local_step(self, bucket: Bucket) -> None:
+        """A non-convex operator's fixed points depend on γ, so it gets a small one at each step."""
+        prox = bucket.group["prox"]
+        if prox is None or prox.convex:
+            bucket.remember()
+        elif bucket.state.pruned is not None:
+            bucket.store(masked(bucket, bucket.weights()))
+        else:
+            self.apply_prox(bucket, weights := bucket.weights())
+            self.gradients.terms_changed()
+            bucket.store(weights)
+
+    def apply_prox(self, bucket: Bucket, weights: Tensor) -> None:
+        cut, spare = bucket.cut, bucket.scratch.like("w", weights)
+        parts = bucket.params, cut(weights), cut(bucket.state.subgradient), cut(spare)
+        for param, x, z, w in zip(*parts, strict=True):
+            is_idle = self.communicator.size == 1 and param.grad is None
+            if param.numel() and not is_idle:
+                prox_step.apply(param, bucket.group, self.prox_steps(param, bucket.group), x, z, w)
+
+    def prox_steps(self, param: Tensor, group: Group) -> list[float]:
+        """Return each worker's γ."""
+        exchanges = self.run.steps // self.every
+        span = prox_step.span(self.every, exchanges) if group["prox"].convex else min(1, exchanges)
+        return prox_step.gammas(self.state_of(param).step_sizes, span, group)
+
+    def before_prox(
+        self, param: Tensor, group: Group, x: Tensor, z: Tensor | None, *, together: bool
+    ) -> Point:
+        """Return x + γz, whose prox is x itself at a fixed point."""
+        if group["prox"] is None or z is None or self.run.steps < self.every:
+            return Point(x, [0.0])
+        steps = self.prox_steps(param, group)
+        if together:
+            steps = [max(self.communicator.gather(max(steps)))]
+        rows = by_worker(x, self.communicator)
+        gamma = prox_step.signed_column(steps, group, rows)
+        rows.addcmul_(by_worker(z, self.communicator).to(x), gamma)
+        return Point(x, steps)
+
+    def importance(self, param: Tensor, group: Group) -> Tensor:
+        state = self.state_of(param)
+        x = exact_weights(param, state)
+        return x.add_(state.pull.to(x), alpha=_PULL_STEPS)
+
+    def settle(self) -> None:
+        self.gradients.settle()
