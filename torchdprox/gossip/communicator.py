@@ -85,6 +85,16 @@ class Communicator(abc.ABC):
         """The number of workers in this process."""
         return self.size if self.rank is None else 1
 
+    @property
+    def members(self) -> Sequence[Any]:
+        """The workers that take part: their ranks, unless they have names."""
+        return range(self.size)
+
+    @property
+    def waited(self) -> dict[str, float]:
+        """The seconds that this process has spent waiting for each peer, by name."""
+        return {}
+
     # One gossip round.
 
     def inbox_size(self, round: int) -> int:

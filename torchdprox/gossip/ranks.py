@@ -33,7 +33,6 @@ class RankCommunicator(Communicator):
 
     @property
     def waited(self) -> dict[str, float]:
-        """The seconds that this process has spent waiting for each peer, by name."""
         return dict(self._transport.waited)
 
     def attempt(self, optimizer: Any, kind: str, action: Callable[[], T]) -> T:

@@ -7,6 +7,7 @@ import itertools
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -26,6 +27,7 @@ from torchdprox.optim.engine.rule import Context, Rule
 from torchdprox.optim.engine.screening import Scaling
 from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.stepper import Stepper
+from torchdprox.optim.engine.timing import Timing
 from torchdprox.optim.planning.plan import Plan
 from torchdprox.optim.state import pickles, serialization
 from torchdprox.optim.state.run import Run
@@ -181,6 +183,25 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         """
         with self._changing():
             self._attempt("finalize", lambda: self._finalize(model, loader))
+
+    def status(self) -> dict[str, Any]:
+        """Return plain numbers and names for any logger. It does not communicate.
+
+        They are "steps", "workers", their names as "members", and this process's "bytes_sent".
+        "waiting" is the share of its time that it has spent in exchanges with other processes, and
+        "waiting_for" the peer that it has waited for the longest.
+        """
+        communicator = self._communicator
+        members, waited = communicator.members, communicator.waited
+        status = {
+            "steps": self.steps,
+            "workers": len(members),
+            "members": ", ".join(map(str, members)),
+            "bytes_sent": communicator.bytes_sent,
+            "waiting": self._timing.share if waited else 0.0,
+            "waiting_for": max(waited, key=waited.__getitem__, default=""),
+        }
+        return status | (self._stepper.rule.status() if self._stepper else {})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, also in mid-run. All ranks do so together, and take rank 0's values.
@@ -455,12 +476,17 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 inner=self._inner,
                 edits=self._edits,
                 statistics=self._statistics,
+                timing=self._timing,
                 fusion=Fusion(self._compile),
                 offload=self._offload,
             )
             self._stepper = self._build_stepper(context)
         assert self._stepper is not None
         return self._stepper
+
+    @cached_property
+    def _timing(self) -> Timing:
+        return Timing()
 
     def _scheduled(self) -> list[torch.optim.Optimizer]:
         """What a scheduler of this run may have been built on."""

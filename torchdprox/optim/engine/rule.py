@@ -20,6 +20,7 @@ from torchdprox.optim.engine.edits import EditDetector
 from torchdprox.optim.engine.parameters import Group, listed
 from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.statistics import Statistics
+from torchdprox.optim.engine.timing import Timing
 from torchdprox.optim.state.run import Run
 
 
@@ -35,6 +36,7 @@ class Context(NamedTuple):
     inner: torch.optim.Optimizer | None
     edits: EditDetector
     statistics: Statistics
+    timing: Timing
     fusion: Fusion
     offload: bool
 
@@ -110,6 +112,10 @@ class Rule(abc.ABC):
 
     def settle(self) -> None:  # noqa: B027
         """Bring the state up to date, before it is read from outside."""
+
+    def status(self) -> dict[str, Any]:
+        """Return what the rule knows of the workers, as plain numbers and names."""
+        return {}
 
     def state_of(self, param: Tensor) -> Any:
         return self.State(self.context.state.get(param, {}))

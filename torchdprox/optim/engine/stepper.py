@@ -87,7 +87,8 @@ class Stepper:
         return exchange
 
     def _wait(self, exchange: Exchange) -> None:
-        exchange.finish()
+        with self.context.timing.waiting():
+            exchange.finish()
         self.context.run.round = exchange.next_round
 
     def _commit(self) -> None:
