@@ -55,9 +55,11 @@ class Data(NamedTuple):
         return cls(images, labels, *split(labels, WORKERS))
 
     @contextmanager
-    def folder(self, steps: int, period: float = PERIOD) -> Iterator[Path]:
+    def folder(self, steps: int, period: float = PERIOD, closed: bool = False) -> Iterator[Path]:
         with tempfile.TemporaryDirectory() as folder:
             torch.save([*self[:3], steps, period], Path(folder, "job.pt"))
+            if closed:
+                write_new(Path(folder, "run.pem"))
             yield Path(folder)
 
     def accuracy(self, job: Job) -> float:
@@ -126,11 +128,16 @@ def summarise(name: str, records: Sequence[Step], events: Sequence[Event]) -> No
         print(f"  pause after a {kind:7} median {median:5.2f} s, longest {worst:5.2f} s")
 
 
-def chaos(data: Data, events: int, seed: int = 0, gap: int = 12, calm: int = 600) -> float:
+def chaos(
+    data: Data, events: int, seed: int = 0, gap: int = 12, calm: int = 600, closed: bool = False
+) -> float:
     """Return the accuracy after events that come thick and fast, some at the same moment."""
     draw = random.Random(seed)
     gaps = [draw.randint(0, 2 * gap) for _ in range(events)]
-    with data.folder(steps_for(events, gap, calm)) as folder, Job(folder, "elastic") as job:
+    with (
+        data.folder(steps_for(events, gap, calm), closed=closed) as folder,
+        Job(folder, "elastic") as job,
+    ):
         happened = disturb(job, gaps, seed)
         summarise("ElasticGossip", job.records, happened)
         return data.accuracy(job)
@@ -270,12 +277,13 @@ def main() -> None:
     parser.add_argument("--peer-events", type=int, default=8)
     parser.add_argument("--turns", type=int, default=11)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--closed", action="store_true", help="run the chaos over TLS")
     args = parser.parse_args()
     multiprocessing.set_forkserver_preload(["torch._dynamo", "benchmarks.churn_jobs"])
     sys.stdout.reconfigure(line_buffering=True)
     data = Data.load(args.mnist)
     if "chaos" in args.parts:
-        accuracy = chaos(data, args.events, args.seed)
+        accuracy = chaos(data, args.events, args.seed, closed=args.closed)
         reference = undisturbed(data, steps_for(args.events))
         print(f"  accuracy {accuracy:.1%}, and {reference:.1%} undisturbed")
     if "peers" in args.parts:

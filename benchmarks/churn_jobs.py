@@ -52,7 +52,10 @@ class Job:
         self._log, self._unfinished = (folder / "steps.log").open(), ""
 
     def __enter__(self) -> "Job":
-        self._spawn(None, _SERVERS[self._method], self._address)
+        if self._method == "elastic":
+            self._spawn(None, _coordinate, self._address, churn_workers.credentials_in(self.folder))
+        else:
+            self._spawn(None, churn_workers.lighthouse, self._address)
         for worker in range(WORKERS):
             self.restart(worker)
         return self
@@ -155,12 +158,9 @@ class Torchrun(Job):
                     process.send_signal(number)
 
 
-def _coordinate(address: str) -> None:
+def _coordinate(address: str, credentials: Path | None) -> None:
     logging.disable()
-    Coordinator(address).serve_forever()
-
-
-_SERVERS = {"elastic": _coordinate, "local_sgd": churn_workers.lighthouse}
+    Coordinator(address, credentials=credentials).serve_forever()
 
 
 def _on(host: str | None, function: Callable[..., None], *arguments: Any) -> None:

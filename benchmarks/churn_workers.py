@@ -56,10 +56,16 @@ class Training:
         torch.save(self.model, self._folder / f"model{self._worker}.pt")
 
 
+def credentials_in(folder: Path) -> Path | None:
+    """The run is closed if its folder holds credentials."""
+    return next(folder.glob("*.pem"), None)
+
+
 def elastic(folder: Path, worker: int, address: str) -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     job = Training(folder, worker)
     options = {"timeout": TIMEOUT, "patience": 120, "name": str(worker)}
+    options["credentials"] = credentials_in(folder)
     optimizer, scheduler = job.dprox(tdp.ElasticGossip(tdp.topology.ring, address, **options))
     while optimizer.steps < job.steps:
         job.step(optimizer)

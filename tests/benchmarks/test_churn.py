@@ -5,4 +5,4 @@ from tests import ranks  # noqa: F401 (It has the fork server do the slow import
 
 
 def test_random_events_end_in_one_accurate_model():
-    assert churn.chaos(churn.Data.load(None), events=4, gap=4, calm=200) > 0.85
+    assert churn.chaos(churn.Data.load(None), events=4, gap=4, calm=200, closed=True) > 0.85
