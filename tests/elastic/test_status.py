@@ -37,15 +37,20 @@ def test_the_table_and_the_metrics_show_each_worker(credentials, capsys):
         wait_until(lambda: all(worker["figures"] for worker in board.workers()))
         wait_until(lambda: states(run) == ["training", "evaluating"])
         main([*arguments, "--credentials", str(credentials)])
-        head, first, second = (line.split() for line in capsys.readouterr().out.splitlines())
-        assert head[:3] == ["worker", "state", "steps"]
-        assert (first[:3], first[-3]) == (["a", "training", "1"], "b")
-        assert (second[:3], second[-3]) == (["b", "evaluating", "1"], "a")
+        lines = capsys.readouterr().out.replace(", ", ",").splitlines()
+        head, *rows = (line.split() for line in lines)
+        assert head == ["worker", "state", *a.status()]
+        shown = "worker", "state", "steps", "members", "waiting_for"
+        assert [[row[head.index(column)] for column in shown] for row in rows] == [
+            ["a", "training", "1", "a,b", "b"],
+            ["b", "evaluating", "1", "a,b", "a"],
+        ]
 
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(f"http://{run.coordinator.metrics_address}/metrics", timeout=30) as page:
             found = samples(page.read())
         assert found["torchdprox_bytes_sent", ("worker", "a")] == a.communicator.bytes_sent > 0
+        assert ("torchdprox_members_info", ("value", "a, b"), ("worker", "b")) in found
         waited = found["torchdprox_waited_seconds", ("peer", "b"), ("worker", "a")]
         assert waited == a.communicator.waited["b"] > 0
 
@@ -75,13 +80,13 @@ def test_beyond_loopback_the_metrics_need_the_credentials(credentials):
 
 def test_the_table_bears_with_any_figures():
     workers = [
-        {"name": "a\x1b[2J", "state": "training", "figures": {"steps": 1234}, "waited": {}},
-        {"name": "b", "state": "silent", "figures": {"share": 0.12345}, "waited": {"a": 2.0}},
+        {"name": "a\x1b[2J", "state": "training", "figures": {"steps": 1234}},
+        {"name": "b", "state": "silent", "figures": {"share": 0.12345}},
     ]
     assert [line.split() for line in table(workers).splitlines()] == [
-        ["worker", "state", "steps", "share", "waited", "most", "for"],
-        ["a?[2J", "training", "1,234", "-", "-"],
-        ["b", "silent", "-", "0.123", "a", "(2.0", "s)"],
+        ["worker", "state", "steps", "share"],
+        ["a?[2J", "training", "1,234", "-"],
+        ["b", "silent", "-", "0.123"],
     ]
 
 

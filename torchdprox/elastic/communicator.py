@@ -165,7 +165,7 @@ class ElasticGossip(DistributedGossip):
 
     def _publish(self) -> None:
         """Give the coordinator this worker's figures, with its next heartbeat."""
-        figures = {"steps": self._group.member.steps, "bytes_sent": self.bytes_sent}
+        figures = self._group.member.optimizer.status()
         self._contact.figures = {name: _as_figure(value) for name, value in figures.items()}
         self._published = time.monotonic()
 
@@ -286,8 +286,6 @@ def _longest_silence(given: float | timedelta | None, timeout: timedelta) -> flo
 
 
 def _as_figure(value: Any) -> Figure:
-    if isinstance(value, list | tuple):
-        return ", ".join(map(str, value))
     return value if isinstance(value, Figure) else str(value)
 
 

@@ -27,19 +27,12 @@ def table(workers: Sequence[Row]) -> str:
     if not workers:
         return "No worker is connected."
     figures = list({name: None for worker in workers for name in worker["figures"]})
-    lines = [["worker", "state", *map(_cell, figures), "waited most for"]]
+    lines = [["worker", "state", *map(_cell, figures)]]
     for worker in workers:
         values = [worker["name"], worker["state"], *map(worker["figures"].get, figures)]
-        lines.append([*map(_cell, values), _cell(_slowest(worker["waited"]))])
+        lines.append([_cell(value) for value in values])
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def _slowest(waited: dict[str, float]) -> str | None:
-    if not waited:
-        return None
-    peer = max(waited, key=waited.__getitem__)
-    return f"{peer} ({waited[peer]:.1f} s)"
 
 
 def _cell(value: Any) -> str:
