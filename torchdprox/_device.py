@@ -36,6 +36,13 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu
 
 
+def all_finite(tensor: Tensor) -> bool:
+    """`isfinite().all()`, without its temporaries, which are larger than the tensor."""
+    if tensor.numel() and tensor.is_floating_point() and tensor.element_size() > 1:
+        tensor = torch.stack(tensor.aminmax())
+    return bool(tensor.isfinite().all())
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 

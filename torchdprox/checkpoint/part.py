@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdprox._device import all_finite
 from torchdprox._shards import local, placed_like
 from torchdprox.gossip.communicator import NotFiniteError
 from torchdprox.optim.base import GossipOptimizer
@@ -28,7 +29,7 @@ def capture(model: nn.Module, optimizer: GossipOptimizer, extra: Mapping[str, An
     _require_finite(state, model)
     return {
         "model": state,
-        "optimizer": optimizer.state_dict(),
+        "optimizer": Participant(optimizer).live_state(),
         "extra": dict(extra or {}),
         "random": random,
     }
@@ -93,7 +94,7 @@ def _require_finite(state: Mapping[str, Any], model: nn.Module) -> None:
     for key, held in weights(model).items():
         value = state[key]
         learned = isinstance(held, nn.Parameter) or key.endswith(("running_mean", "running_var"))
-        if learned and not value.is_sparse and not value.isfinite().all():
+        if learned and not value.is_sparse and not all_finite(value):
             raise NotFiniteError(
                 f"{key} holds NaN or infinite values, so nothing was saved, and the earlier "
                 "checkpoints are intact. Resume from the last of them, with a lower learning rate."

@@ -52,6 +52,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     _wrapper_unchecked = False
     _mid_step = False
     _copies = 0
+    _lending = False  # Whether `state_dict` may return the state's own tensors.
 
     @property
     def communicator(self) -> Communicator:
@@ -391,13 +392,15 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     def _write(self, packed: dict[str, Any]) -> dict[str, Any]:
         with untracked():
             saved = serialization.Saved(
-                self._saved_entries(),
+                delivery.held_once(self._saved_entries()),
                 self._rule.State,
                 self._run,
                 self._saved_options(),
                 self._saved_locals(),
             )
-            return serialization.write(packed, self.param_groups, saved, self._communicator)
+            return serialization.write(
+                packed, self.param_groups, saved, self._communicator, copy=not self._lending
+            )
 
     def _read(self, saved: dict[str, Any]) -> serialization.Loaded:
         setting = {"constructor": self._run.method, **self._saved_options()}

@@ -72,6 +72,14 @@ class Participant:
 
     # Checkpoints and frameworks.
 
+    def live_state(self) -> dict[str, Any]:
+        """Return `state_dict()` without copying. Write it out before the optimizer is next used."""
+        self.optimizer._lending = True
+        try:
+            return self.optimizer.state_dict()
+        finally:
+            self.optimizer._lending = False
+
     def check(self, state_dict: dict[str, Any]) -> None:
         """Raise if `load_state_dict` would."""
         self.optimizer._read(state_dict)

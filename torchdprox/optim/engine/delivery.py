@@ -77,6 +77,20 @@ def restore(entries: Mapping[Tensor, dict[str, Any]]) -> None:
             state.training_weights = state.delivered = None
 
 
+def held_once(entries: Mapping[Tensor, dict[str, Any]]) -> dict[Tensor, dict[str, Any]]:
+    """For saving: let each parameter stand in for an equal copy, so that a file holds it once."""
+    result = {param: dict(entry) for param, entry in entries.items()}
+    for param, entry in result.items():
+        if _is_as_delivered(param, state := State(entry)):
+            state.delivered = local(param).detach()
+    return result
+
+
+def _is_as_delivered(param: Tensor, state: State) -> bool:
+    now = local(param)
+    return state.delivered is not None and torch.equal(now, state.delivered.to(now))
+
+
 def _deliver_group(
     rule: Rule, group: Group, masks: dict[Tensor, Tensor], average: bool
 ) -> dict[Tensor, Tensor]:

@@ -7,10 +7,11 @@ That library also drops top-level keys, so the header travels inside the first p
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdprox._shards import local
@@ -48,9 +49,14 @@ class Loaded(NamedTuple):
 
 
 def write(
-    packed: dict[str, Any], groups: Sequence[Group], saved: Saved, communicator: Communicator
+    packed: dict[str, Any],
+    groups: Sequence[Group],
+    saved: Saved,
+    communicator: Communicator,
+    *,
+    copy: bool = True,
 ) -> dict[str, Any]:
-    """Turn what `Optimizer.state_dict` packed into an independent copy made of plain data."""
+    """Turn what `Optimizer.state_dict` packed into plain data, independent of it if `copy`."""
     params = listed(groups)
     owner = names.owner(communicator, params)
     entries = [{str(n): v for n, v in saved.state.get(param, {}).items()} for param in params]
@@ -77,7 +83,8 @@ def write(
         "checksums": list(map(checksum, params)),
         **extras,
     }
-    return _assemble(saved_groups, params, list(map(_plain, entries)), owner, own)
+    entries = list(map(_plain, entries)) if copy else _uncopied(entries)
+    return _assemble(saved_groups, params, entries, owner, own)
 
 
 def read(
@@ -283,6 +290,29 @@ def _spell(owner: str) -> str:
     if owner == "all":
         return "all simulated workers"
     return owner.replace("rank", "rank ").replace("-group", " of the group from global rank ")
+
+
+def _uncopied(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Keep the tensors that fill their storage between them. torch.save writes all of it."""
+    used: Counter[int] = Counter()
+
+    def count(tensor: Tensor) -> None:
+        used[tensor.untyped_storage().data_ptr()] += tensor.nbytes
+
+    def keep(tensor: Tensor) -> Tensor:
+        storage = tensor.untyped_storage()
+        return tensor.detach() if used[storage.data_ptr()] >= storage.nbytes() else _plain(tensor)
+
+    def apply(function: Callable[[Tensor], Any], value: Any, others: Callable[[Any], Any]) -> Any:
+        if type(value) is dict:
+            return {key: apply(function, item, others) for key, item in value.items()}
+        if type(value) in (list, tuple):
+            return type(value)(apply(function, item, others) for item in value)
+        is_dense = type(value) is Tensor and value.layout is torch.strided
+        return function(value) if is_dense else others(value)
+
+    apply(count, entries, lambda _: None)
+    return apply(keep, entries, _plain)
 
 
 def _plain(value: Any) -> Any:
