@@ -29,7 +29,11 @@ def wrapped(params, lr=0.05, *, inner=torch.optim.AdamW, every=2, **options):
     return tdp.Decentralized(inner(params, lr), every=every, **options)
 
 
-BOTH = pytest.mark.parametrize("make", [dprox, wrapped])
+def streaming(params, lr=0.05, *, inner=torch.optim.AdamW, every=2, **options):
+    return tdp.Streaming(inner(params, lr), every=every, **options)
+
+
+BOTH = pytest.mark.parametrize("make", [dprox, wrapped, streaming])
 
 
 class NoNetwork(tdp.Communicator):

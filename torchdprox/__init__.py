@@ -13,7 +13,7 @@ from torchdprox.gossip import (
     SimulatedGossip,
 )
 from torchdprox.groups import param_groups
-from torchdprox.optim import Decentralized, DProx, Iterates
+from torchdprox.optim import Decentralized, DProx, Iterates, Streaming
 from torchdprox.replicas import Replicas
 from torchdprox.shrink import load_shrunk, save_shrunk, shrink
 
@@ -36,6 +36,7 @@ __all__ = [
     "SimulatedChurn",
     "SimulatedGossip",
     "Solution",
+    "Streaming",
     "checkpoint",
     "data",
     "estimate_smoothness",

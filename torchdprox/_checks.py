@@ -22,12 +22,12 @@ def number(value: Any, name: str, *, positive: bool = False, below: float = math
     return result
 
 
-def count(value: Any, name: str) -> int:
-    """Return `value` as an int if it is a whole number of at least 1."""
+def count(value: Any, name: str, *, at_least: int = 1) -> int:
+    """Return `value` as an int if it is a whole number of `at_least` or more."""
     try:
         result = operator.index(value)
     except TypeError:
-        result = 0
-    if isinstance(value, bool) or result < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
+        result = -1
+    if isinstance(value, bool) or result < at_least:
+        raise ValueError(f"{name} must be a whole number of at least {at_least}, got {value!r}.")
     return result

@@ -43,6 +43,11 @@ def all_finite(tensor: Tensor) -> bool:
     return bool(tensor.isfinite().all())
 
 
+def read(vector: Tensor) -> list[Any]:
+    """Wait for a vector's values. The meta device, which has none, gives zeros."""
+    return [0.0] * len(vector) if vector.is_meta else vector.tolist()
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 

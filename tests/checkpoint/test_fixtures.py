@@ -71,9 +71,7 @@ def run(function, name, version):
     return run_ranks(function, 2, *arguments) if name == "ranks" else function(0, 1, *arguments)
 
 
-@pytest.mark.parametrize(
-    ("version", "name"), [(v, name) for v in range(1, FORMAT_VERSION + 1) for name in JOBS[v]]
-)
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in JOBS for name in JOBS[v]])
 def test_a_released_checkpoint_opens(version, name):
     run(check, name, version)
 

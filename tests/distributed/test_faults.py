@@ -16,7 +16,7 @@ from torch.distributed.checkpoint.state_dict import (
 
 import torchdprox as tdp
 from tests.ranks import run_ranks
-from tests.training import BOTH, Job, dprox, same_data, wrapped
+from tests.training import BOTH, Job, dprox, same_data, streaming, wrapped
 from torchdprox import topology
 
 
@@ -42,7 +42,7 @@ def mismatches(rank, world_size, make):
         ({"graph": topology.star(3)}, "the topology"),
         ({"graph": topology.path(4)}, "rank 2 has 4 workers, but the world size"),
         ({"compression": "int8"}, "compression: None on rank 0, int8 on rank 2"),
-        ({"rounds": 2}, "rounds"),
+        ({"delay": 0}, "delay") if make is streaming else ({"rounds": 2}, "rounds"),
         ({"correction": False}, "correction"),
         ({"prox": tdp.prox.L1(0.1)}, "prox of group 0"),
         ({"lr": 0.2}, "lr of group 0"),
@@ -50,7 +50,7 @@ def mismatches(rank, world_size, make):
             ({"every": 3}, "every: 2 on rank 0, 3 on rank 2"),
             ({"inner": torch.optim.RMSprop}, "RMSprop"),
         ]
-        * (make is wrapped),
+        * (make is not dprox),
     ]:
         with pytest.raises(ValueError, match=message):
             build(**(change if rank == 2 else {}))
@@ -202,8 +202,11 @@ def resuming(rank, world_size, folder, make):
     assert torch.equal(through_dcp(f"model{rank}").run(5).weights(), expected)
     assert torch.equal(through_dcp(f"model{rank}", "flat", flat).run(5).weights(), expected)
     mixed = through_dcp("model")
-    with pytest.raises(RuntimeError, match="put the rank into the model's key"):
-        mixed.optimizer.eval()
+    is_wrong = not same_data(dict(mixed.model.state_dict()), dict(weights))
+    assert any(mixed.communicator.gather(is_wrong))
+    if is_wrong:
+        with pytest.raises(RuntimeError, match="put the rank into the model's key"):
+            mixed.optimizer.eval()
 
 
 @BOTH

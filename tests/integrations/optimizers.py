@@ -11,6 +11,7 @@ import torchdprox as tdp
 KINDS = {
     "DProx": lambda inner, network: tdp.DProx(inner.param_groups, 0.05, communicator=network),
     "Decentralized": lambda inner, network: tdp.Decentralized(inner, network, every=3, rounds=1),
+    "Streaming": lambda inner, network: tdp.Streaming(inner, network, every=3),
 }
 EACH_KIND = pytest.mark.parametrize("kind", KINDS)
 # Exact averaging would hide a mix-up of the ranks' states.

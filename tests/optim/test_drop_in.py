@@ -15,7 +15,7 @@ from torch.optim import AdamW
 from torch.optim import lr_scheduler as lrs
 
 import torchdprox as tdp
-from tests.training import Job, dprox, network, wrapped
+from tests.training import Job, dprox, network, streaming, wrapped
 from torchdprox import prox, topology
 
 
@@ -23,7 +23,7 @@ def ring(size=4, **options):
     return tdp.SimulatedGossip(topology.ring(size), **options)
 
 
-@pytest.fixture(params=[dprox, wrapped])
+@pytest.fixture(params=[dprox, wrapped, streaming])
 def make(request):
     return request.param
 
@@ -125,7 +125,9 @@ def test_a_copy_continues_identically(clone, compression, make):
 
 @pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
 @pytest.mark.parametrize("workers", [(), (3,)])
-@pytest.mark.parametrize("make", [dprox, partial(wrapped, inner=partial(AdamW, fused=True))])
+@pytest.mark.parametrize(
+    "make", [dprox, *(partial(m, inner=partial(AdamW, fused=True)) for m in (wrapped, streaming))]
+)
 def test_odd_parameters_follow_plain_ones(workers, make):
     shapes = [(), (0, 3), (2, 3, 4, 5), (200, 200), (7,), (4,)]
     plain = [torch.randn(shape).double().expand((*workers, *shape)).clone() for shape in shapes]

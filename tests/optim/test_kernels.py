@@ -7,7 +7,7 @@ from torch._dynamo.utils import counters
 import torchdprox as tdp
 from tests.optim.test_resources import with_gradients
 from tests.ranks import run_ranks
-from tests.training import Job, NoNetwork, dprox, wrapped
+from tests.training import Job, NoNetwork, dprox, streaming, wrapped
 from torchdprox import prox, topology
 from torchdprox._device import Scratch
 from torchdprox._kernels import Fusion, Native
@@ -88,7 +88,7 @@ def through_codec(compile, compression, message, base):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("compression", ["int8", "int4"])
+@pytest.mark.parametrize("compression", ["int8", "int4", "int2"])
 @pytest.mark.parametrize("shape", [(1, 1), (3, 7), (2, 257), (1, 8193), (2, 70_001)])
 def test_the_fused_codec_gives_the_same_bits(shape, compression, dtype):
     message = torch.randn(shape, dtype=dtype)
@@ -118,7 +118,7 @@ def test_threads_change_nothing():
     assert all(map(torch.equal, run(2), run(1)))
 
 
-MIXED = [("int4", dprox), (None, dprox), ("int8", wrapped)]
+MIXED = [("int4", dprox), (None, dprox), ("int8", wrapped), ("int2", streaming)]
 
 
 def mixed_ranks(rank, size):
@@ -136,7 +136,7 @@ def test_ranks_with_and_without_the_kernel_train_together():
         expected = Job(gossip, make=make, compile=False, width=70).run(9).weights()
         weights, copies = zip(*ranks, strict=True)
         torch.testing.assert_close(torch.cat(weights), expected, rtol=0, atol=1e-10)
-        if compression:  # Rank 0's copy of rank 1's message is rank 1's own, bit for bit.
+        if copies[0] is not None:  # Rank 0's copy of rank 1's message is rank 1's own, bit for bit.
             assert torch.equal(copies[0][1], copies[1][0])
 
 

@@ -9,7 +9,7 @@ import torch
 from torch.profiler import profile
 
 import torchdprox as tdp
-from tests.training import dprox, wrapped
+from tests.training import dprox, streaming, wrapped
 from torchdprox import prox, topology
 
 
@@ -70,6 +70,7 @@ def test_no_subnormal_numbers_appear(momentum):
 OFF_THE_HOST = {
     "DProx": partial(dprox, prox=prox.L1(0.1)),
     "Decentralized": partial(wrapped, inner=torch.optim.SGD, outer_momentum=0.5),
+    "Streaming": partial(streaming, inner=torch.optim.SGD),
 }
 
 

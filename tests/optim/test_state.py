@@ -8,8 +8,9 @@ import pytest
 import torch
 
 import torchdprox as tdp
-from tests.training import Job, same_data, wrapped
+from tests.training import Job, same_data, streaming, wrapped
 from torchdprox import topology
+from torchdprox.prox import Sparsity
 
 
 def tuned(params, **options):
@@ -45,6 +46,13 @@ JOBS = {
         every=5,
         outer_momentum=0.5,
         dtype=torch.bfloat16,
+    ),
+    "Streaming alone": lambda: Job(make=streaming, dtype=torch.bfloat16),
+    "Streaming int2": lambda: Job(
+        gossip(topology.random_matchings(4), "int2"), make=streaming, every=4, delay=3
+    ),
+    "Streaming sparse": lambda: Job(
+        tdp.SimulatedAllReduce(3, compression="int4"), make=streaming, prox=Sparsity(0.4, 40)
     ),
     "Adafactor all-reduce": lambda: Job(
         tdp.SimulatedAllReduce(3, compression="int8"), make=wrapped, inner=torch.optim.Adafactor

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 
 namespace {
 
@@ -40,9 +41,43 @@ struct Format {
   int64_t bits, blocks, width;
 
   int64_t bytes() const { return width * bits / 8; }
-  int64_t row_bytes() const { return blocks * (4 + bytes()); }
-  int64_t integers(int64_t block) const { return 4 * blocks + block * bytes(); }
+  int64_t scale_bytes() const { return bits == 2 ? 2 : 4; }
+  int64_t row_bytes() const { return blocks * (scale_bytes() + bytes()); }
+  int64_t integers(int64_t block) const { return scale_bytes() * blocks + block * bytes(); }
 };
+
+// `Int2`, whose scale is a bfloat16: the upper half of a float.
+constexpr double kInner = 0.4528, kOuter = 1.51, kEdge = 0.9816;
+
+inline float from_bfloat16(uint16_t half) {
+  const uint32_t bits = uint32_t(half) << 16;
+  float value;
+  std::memcpy(&value, &bits, 4);
+  return value;
+}
+
+inline uint16_t to_bfloat16(float value) {
+  uint32_t bits;
+  std::memcpy(&bits, &value, 4);
+  return (bits + 0x7fff + ((bits >> 16) & 1)) >> 16;
+}
+
+template <typename T>
+void encode_two_bits(const Format f, int64_t block, int64_t n, const T* gap, int8_t* codes) {
+  T squares = 0;
+#pragma omp simd reduction(+ : squares)
+  for (int64_t i = 0; i < n; ++i) squares += gap[i] * gap[i];
+  const uint16_t scale = to_bfloat16(std::sqrt(squares / T(n)));
+  std::memcpy(codes + 2 * block, &scale, 2);
+  const T edge = T(kEdge) * T(from_bfloat16(scale));
+  const auto code = [&](int64_t i) { return int32_t(std::abs(gap[i]) > edge) + 2 * (gap[i] < 0); };
+  int8_t* out = codes + f.integers(block);
+  const int64_t q = f.bytes();
+#pragma omp simd
+  for (int64_t i = 0; i < q; ++i) {
+    out[i] = code(i) | code(i + q) << 2 | code(i + 2 * q) << 4 | code(i + 3 * q) << 6;
+  }
+}
 
 template <typename T>
 void encode(const Format f, int64_t block, int64_t n, const T* values, const T* base, int8_t* codes) {
@@ -55,6 +90,7 @@ void encode(const Format f, int64_t block, int64_t n, const T* values, const T* 
     }
   });
   std::fill(gap + n, gap + f.width, T(0));
+  if (f.bits == 2) return encode_two_bits(f, block, n, gap, codes);
   const float scale = std::max(largest / T(f.bits == 8 ? 127 : 7), T(1e-30));
   std::memcpy(codes + 4 * block, &scale, 4);
   int8_t* out = codes + f.integers(block);
@@ -72,7 +108,13 @@ void encode(const Format f, int64_t block, int64_t n, const T* values, const T* 
 template <typename T>
 void decode(const Format f, int64_t block, int64_t n, const int8_t* codes, const T* base, T* out) {
   float scale;
-  std::memcpy(&scale, codes + 4 * block, 4);
+  if (f.bits == 2) {
+    uint16_t half;
+    std::memcpy(&half, codes + 2 * block, 2);
+    scale = from_bfloat16(half);
+  } else {
+    std::memcpy(&scale, codes + 4 * block, 4);
+  }
   const int8_t* in = codes + f.integers(block);
   const auto write = [&](int64_t first, int64_t count, auto level) {
     with(base, [&](auto relative) {
@@ -84,6 +126,15 @@ void decode(const Format f, int64_t block, int64_t n, const int8_t* codes, const
     });
   };
   if (f.bits == 8) return write(0, n, [](int32_t byte) { return byte; });
+  if (f.bits == 2) {
+    for (int64_t place = 0, q = f.bytes(); place < 4; ++place) {
+      write(place * q, std::min(q, n - place * q), [shift = int32_t(2 * place)](int32_t byte) {
+        const T size = (byte >> shift) & 1 ? T(kOuter) : T(kInner);
+        return (byte >> shift) & 2 ? -size : size;
+      });
+    }
+    return;
+  }
   const int64_t half = f.bytes();
   write(0, std::min(n, half), [](int32_t byte) { return ((byte + 8) & 15) - 8; });
   write(half, n - half, [](int32_t byte) { return (byte + 8) >> 4; });

@@ -41,8 +41,9 @@ def averaged(
         first = files.read_part(folder, 0, manifest)
         require_same_keys(first["model"], current)
         serialization.require_same_sizes(first["optimizer"], optimizer.param_groups)
-        setting = {"constructor": participant.method}
-        serialization.require_same_setting(serialization.read_header(first["optimizer"]), setting)
+        header = serialization.read_header(first["optimizer"])
+        if not participant.succeeds(header["run"]["method"]):
+            serialization.require_same_setting(header, {"constructor": participant.method})
         means = {
             key: torch.zeros_like(total)
             for key, total in _sums(first, keys, schema, manifest).items()
@@ -102,7 +103,7 @@ def averaged(
     shaped = [p if is_sharded(p) else value for p, value in zip(params, values, strict=True)]
     moved = serialization.transplant(saved, optimizer.state_dict(), shaped, values, states)
     part = {"model": new_weights, "optimizer": moved, "extra": first["extra"], "random": {}}
-    return part, serialization.read_header(saved)["run"]["evaluating"]
+    return part, header["run"]["evaluating"]
 
 
 def _sums(

@@ -18,7 +18,7 @@ from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.participant import Participant
-from torchdprox.optim.state import names
+from torchdprox.optim.state import names, serialization
 
 
 def save(
@@ -131,10 +131,16 @@ def _load(
     then = _describe(manifest.workers, manifest.simulated)
     now = _describe(communicator.size, communicator.rank is None)
     own, evaluating = None, False
+    if then == now and not average:
+        with together(team):
+            own = files.read_part(folder, communicator.rank or 0, manifest)
+            method = serialization.read_header(own["optimizer"])["run"]["method"]
+        if Participant(optimizer).succeeds(method):
+            then, now = method, Participant(optimizer).method
     if average or then != now:
         own, evaluating = averaged(folder, manifest, model, optimizer, team)
     with together(team):
-        own = own or files.read_part(folder, communicator.rank or 0, manifest)
+        assert own is not None
         part.keys_of_parameters(model, optimizer)
         part.check(own, model, optimizer)
     if then != now and not average:

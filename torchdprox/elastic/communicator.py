@@ -46,7 +46,7 @@ class ElasticGossip(DistributedGossip):
         min_workers: With fewer, workers wait instead of training.
         timeout: A worker that keeps the others waiting for this long is left out until it is back.
             In seconds, or as a `timedelta`. One whose optimizer is in eval mode has `patience`.
-        compression: None, "int8" or "int4".
+        compression: None, "int8", "int4" or "int2".
         name: What warnings and the coordinator call this worker. By default, host and process id.
         patience: How long to wait for enough workers or for the coordinator, before raising
             `GossipError`. By default five times `timeout`, and at least 20 seconds.

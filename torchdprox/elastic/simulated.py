@@ -28,7 +28,7 @@ class SimulatedChurn(Communicator):
     Args:
         family: Returns the topology for a number of workers, as `topology.ring` does.
         workers: How many there are in all. All are present at first.
-        compression: None, "int8" or "int4".
+        compression: None, "int8", "int4" or "int2".
     """
 
     def __init__(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any
@@ -33,7 +34,7 @@ class SimulatedAllReduce(Reducer, SimulatedGossip):
 
     Args:
         workers: The number of workers.
-        compression: None, "int8" or "int4".
+        compression: None, "int8", "int4" or "int2".
     """
 
     def __init__(self, workers: int, *, compression: str | None = None) -> None:
@@ -53,10 +54,12 @@ class AllReduce(Reducer, RankCommunicator):
     Args:
         group: A gloo or NCCL process group; by default the whole world.
         timeout: As for `DistributedGossip`.
-        compression: None, "int8" or "int4". Each rank then averages one piece of every message.
+        compression: None, "int8", "int4" or "int2". Each rank then averages one piece of
+            every message.
     """
 
     _transport: ProcessGroupTransport
+    _confirm: Wait = staticmethod(already_done)
 
     def __init__(
         self,
@@ -87,15 +90,19 @@ class AllReduce(Reducer, RankCommunicator):
 
     def check_in(self, round: int, layout: int) -> Wait:
         self.private_stamps = False  # Collectives match by order alone.
-        # Finished before any all-reduce starts, since one that a rank never joins cannot be
-        # cancelled. Agreement around a ring implies agreement of all.
+        # Agreement around a ring implies agreement of all.
         rank, size = self._transport.rank, self.size
-        self._compare_stamps(round, layout, [(rank - 1) % size], [(rank + 1) % size])()
-        return super().check_in(round, layout)
+        wait = self._compare_stamps(round, layout, [(rank - 1) % size], [(rank + 1) % size])
+        self._confirm = functools.cache(wait)  # gloo must be waited for only once.
+        return self._confirm
 
     def send(self, message: Tensor, inbox: Sequence[Tensor], round: int) -> Wait:
+        self._confirm()  # A collective that some rank never joins cannot be cancelled.
         total = inbox[0].copy_(message)
         return self._transport.all_reduce(total, f"the all-reduce of round {round}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_confirm"}
 
     def mix(
         self, message: Tensor, inbox: Sequence[Tensor], round: int, scale: float, out: Tensor

@@ -27,11 +27,13 @@ class Channel(abc.ABC):
     Attributes:
         public: A stack of matrices that must be saved with the run, if the channel has any.
         row_bytes: The size on the wire of one worker's message in one round.
+        relayed_bytes: What this process has sent, if the rounds' rows do not describe that.
         worth: What the last exchange's change was worth to its user, in units of the next one's.
             It matters to a channel that makes up for a rounding error one exchange later.
     """
 
     public: Tensor | None = None
+    relayed_bytes = 0
     worth = 1.0
 
     def __init__(self, message: Tensor, communicator: Communicator, polynomial: Polynomial) -> None:

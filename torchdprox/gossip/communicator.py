@@ -10,10 +10,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdprox.gossip import compression as codecs
+from torchdprox.gossip.background import Background
 from torchdprox.topology import Topology, as_topology
 
 T = TypeVar("T")
 Wait = Callable[[], None]
+Transfers = Sequence[tuple[int, Tensor]]  # Each with its peer.
 
 
 class GossipError(RuntimeError):
@@ -53,7 +55,7 @@ class Communicator(abc.ABC):
     Attributes:
         topology: The mixing matrices.
         rank: The worker that this process holds, or None if it holds them all.
-        compression: None, "int8" or "int4".
+        compression: None, "int8", "int4" or "int2".
         rounds: Gossip rounds completed so far.
         bytes_sent: Payload that this process's workers have sent in those rounds.
     """
@@ -95,6 +97,11 @@ class Communicator(abc.ABC):
         """The seconds that this process has spent waiting for each peer, by name."""
         return {}
 
+    @property
+    def background(self) -> Background | None:
+        """Where exchanges run while the user's code computes, if the network has such a place."""
+        return None
+
     # One gossip round.
 
     def inbox_size(self, round: int) -> int:
@@ -121,6 +128,16 @@ class Communicator(abc.ABC):
 
     def check_in(self, round: int, layout: int) -> Wait:
         """Start confirming that the neighbours are in the same round with the same layout."""
+        return already_done
+
+    def swap(self, sends: Transfers, receives: Transfers, round: int) -> Wait:
+        """Start sending each neighbour a tensor of its own, and receiving theirs. `Streaming` does.
+
+        The default takes them through `gather`, which is right but sends everything to everyone.
+        """
+        everything = self.gather(dict(sends))
+        for peer, tensor in receives:
+            tensor.copy_(everything[peer][self.rank or 0])
         return already_done
 
     def messages_sent(self, round: int) -> float:

@@ -59,33 +59,53 @@ class Address(NamedTuple):
 class Exchange:
     """The communication of one step. All ranks must start the same channels in the same order."""
 
-    def __init__(
-        self, communicator: Communicator, first_round: int, rounds: int, address: Address
-    ) -> None:
+    def __init__(self, communicator: Communicator, rounds: range, address: Address) -> None:
         self._communicator, self._address = communicator, address
-        self._rounds = range(first_round, first_round + rounds)
-        self.next_round = self._rounds.stop
+        self.rounds = rounds
+        self._is_open = False
         self._running: deque[Task] = deque()
         self._channels: list[Channel] = []
         self._row_bytes: Counter[range] = Counter()
-        self._advance(self._supervise())
 
     def start(self, channel: Channel, first_round: int | None = None) -> None:
         """Send the channel's first round, without waiting. It may keep its own count of rounds."""
-        first = self._rounds.start if first_round is None else first_round
+        self._open()
+        first = self.rounds.start if first_round is None else first_round
         self._row_bytes[range(first, first + channel.rounds)] += channel.row_bytes
         self._channels.append(channel)
         self._advance(channel.run(first))
 
     def finish(self) -> None:
         """Take the channels through their rounds in turn, and count what was sent."""
+        for _ in self.turns():
+            pass
+        self.commit()
+
+    def turns(self, *channels: Channel) -> Task:
+        """Start any further channels. Then yield before each wait for a round of them all."""
+        self._open()
+        for channel in channels:
+            self.start(channel)
         while self._running:
-            self._advance(self._running.popleft())
+            yield
+            for _ in range(len(self._running)):
+                self._advance(self._running.popleft())
+
+    def commit(self) -> None:
         for channel in self._channels:
             channel.commit()
-        self._communicator.rounds += len(self._rounds)
+            self._communicator.bytes_sent += channel.relayed_bytes
+        self._communicator.rounds += len(self.rounds)
         for rounds, row_bytes in self._row_bytes.items():
-            self._communicator.bytes_sent += round(self._messages(rounds) * row_bytes)
+            if row_bytes:
+                self._communicator.bytes_sent += round(self._messages(rounds) * row_bytes)
+
+    def _open(self) -> None:
+        if not self._is_open:
+            self._is_open = True
+            if self._communicator.background is not None:
+                self._communicator.background.finish()
+            self._advance(self._supervise())
 
     def _advance(self, task: Task) -> None:
         communicator = self._communicator
@@ -102,7 +122,7 @@ class Exchange:
     def _supervise(self) -> Task:
         communicator = self._communicator
         # One period covers every neighbour.
-        for round in self._rounds[: communicator.topology.period]:
+        for round in self.rounds[: communicator.topology.period]:
             wait = communicator.check_in(round, self._address.layout ^ self._address.stream)
             yield
             wait()
@@ -137,7 +157,9 @@ def consensus(
     polynomial = Polynomial.fastest(topology, rounds) if chebyshev else Polynomial(rounds)
     channel = open_channel(message, communicator, polynomial, Scratch())
     layout = zlib.crc32(f"{values.shape} {values.dtype} {rounds} {chebyshev}".encode())
-    exchange = Exchange(communicator, communicator.rounds, rounds, Address(layout))
+    exchange = Exchange(
+        communicator, range(first := communicator.rounds, first + rounds), Address(layout)
+    )
     exchange.start(channel)
     exchange.finish()
     return (message + channel.change).view(values.shape)

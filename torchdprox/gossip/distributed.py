@@ -34,7 +34,7 @@ class DistributedGossip(RankCommunicator):
         timeout: How long to wait for a neighbour, in seconds or as a `timedelta`. The default is
             ten minutes on gloo. On NCCL the default leaves this to the process group's watchdog,
             so that the host never waits for the GPU.
-        compression: None, "int8" or "int4".
+        compression: None, "int8", "int4" or "int2".
     """
 
     def __init__(

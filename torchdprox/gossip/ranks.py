@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchdprox import _wire
 from torchdprox._device import LateReader
-from torchdprox.gossip.communicator import Communicator, Wait
+from torchdprox.gossip.background import Background
+from torchdprox.gossip.communicator import Communicator, Transfers, Wait
 from torchdprox.gossip.pickles import Pickled, calls_for_pickles, plain_data_only
 from torchdprox.gossip.transports import Transport
 
@@ -34,6 +35,14 @@ class RankCommunicator(Communicator):
     @property
     def waited(self) -> dict[str, float]:
         return dict(self._transport.waited)
+
+    @property
+    def background(self) -> Background | None:
+        return self._transport.background if self._transport.size > 1 else None
+
+    def swap(self, sends: Transfers, receives: Transfers, round: int) -> Wait:
+        kind = f"relay {self.stream} {round}"
+        return self._transport.swap(sends, receives, kind, f"gossip round {round}")
 
     def attempt(self, optimizer: Any, kind: str, action: Callable[[], T]) -> T:
         with plain_data_only():

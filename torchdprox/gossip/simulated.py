@@ -29,7 +29,7 @@ class SimulatedGossip(Communicator):
 
     Args:
         topology: A topology, or a graph or matrix to make one from.
-        compression: None, "int8" or "int4".
+        compression: None, "int8", "int4" or "int2".
     """
 
     def __init__(self, topology: Topology | Any, *, compression: str | None = None) -> None:

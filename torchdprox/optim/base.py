@@ -18,6 +18,7 @@ from torchdprox._kernels import Fusion
 from torchdprox._shards import WorkerRanks
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.communicator import Alone, Communicator, GossipError, NotFiniteError
+from torchdprox.gossip.compression import codec_named
 from torchdprox.optim.churn import outages
 from torchdprox.optim.engine import delivery, discovery, parameters, statistics, wrappers
 from torchdprox.optim.engine.attached import Attached
@@ -281,6 +282,12 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         run: Run,
         options: dict[str, Any],
     ) -> None:
+        compression = communicator.compression
+        if compression and codec_named(compression).coarse and not self._rule.exact_mean:
+            raise ValueError(
+                f"{run.method} cannot bear compression={compression!r}, which is too coarse for "
+                "gossip. Use Streaming, or compression='int4'."
+            )
         self._communicator, self._run, self._options = communicator, run, options
         self._resume, self._edits, self._attached = Resume(communicator), EditDetector(), Attached()
         self._statistics = statistics.Statistics(self._attached, communicator)
@@ -330,7 +337,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def _step(self, scaling: Scaling | None) -> None:
         stepper = self._current_stepper()
-        if self._communicator.has_outages:
+        if self._communicator.has_outages and not self._rule.exact_mean:
             outages.step(stepper, self._absent, lambda: stepper.step(scaling))
         else:
             stepper.step(scaling)
@@ -425,7 +432,10 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
             super().load_state_dict(state_dict)
 
     def _install(self, loaded: serialization.Loaded) -> None:
+        if self._stepper is not None:
+            self._stepper.close()
         self.state.update(loaded.state)
+        (vars(self)["_memory"],) = loaded.local.get("memory", ({},))
         self._run = loaded.run
         self._communicator.rounds = loaded.rounds
         self._communicator.bytes_sent = loaded.local["bytes_sent"]
@@ -474,6 +484,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 state=self.state,
                 run=self._run,
                 communicator=self._communicator,
+                memory=self._memory,
                 stream=self._stream,
                 options=self._options,
                 inner=self._inner,
@@ -486,6 +497,10 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
             self._stepper = self._build_stepper(context)
         assert self._stepper is not None
         return self._stepper
+
+    @cached_property
+    def _memory(self) -> dict[str, Any]:
+        return {}
 
     @cached_property
     def _timing(self) -> Timing:

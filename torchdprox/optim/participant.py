@@ -15,6 +15,8 @@ from torchdprox.optim.engine import delivery, parameters, pruning
 from torchdprox.optim.engine.slots import Carry, State
 from torchdprox.optim.state import serialization
 
+_PREDECESSORS = {"Streaming": "Decentralized"}  # Around the same inner optimizer.
+
 
 class Participant:
     """An optimizer as one part of a run. It holds nothing of its own, so make one where needed."""
@@ -84,6 +86,11 @@ class Participant:
         """Raise if `load_state_dict` would."""
         self.optimizer._read(state_dict)
 
+    def succeeds(self, method: str) -> bool:
+        """Whether it can go on from the average of a run of that other constructor."""
+        name, _, inner = self.method.partition("(")
+        return method == f"{_PREDECESSORS.get(name)}({inner}"
+
     def delivered(self, *, mid_step: bool) -> dict[Tensor, Tensor]:
         """Return the weights that `eval()` would deliver, and change nothing."""
         with untracked():
@@ -116,6 +123,7 @@ class Participant:
         optimizer, communicator = self.optimizer, self.optimizer.communicator
         optimizer._run.plan, optimizer._run.round = optimizer._plan(), 0
         optimizer._stepper = None
+        optimizer._memory.clear()
         optimizer._stream = 0  # Each worker numbered its own, and there is no other.
         self._drop(optimizer.state, Carry.RESET)
         with untracked():
@@ -163,7 +171,7 @@ class Participant:
     def _read_peers(self, saved: dict[str, Any]) -> serialization.Loaded:
         loaded = serialization.unpack(saved, self.optimizer.param_groups, self.schema)
         self._drop(loaded.state, Carry.BALANCED, Carry.RESET)
-        own = {"bytes_sent": self.optimizer.communicator.bytes_sent}
+        own = {"bytes_sent": self.optimizer.communicator.bytes_sent, "memory": ({},)}
         return loaded._replace(local=loaded.local | own)
 
     def _drop(self, state: dict[Tensor, dict[str, Any]], *kinds: Carry) -> None:

@@ -31,6 +31,7 @@ class Codec(abc.ABC):
     name: ClassVar[str]
     bits: ClassVar[int]  # For each entry.
     scale_dtype: ClassVar[torch.dtype] = torch.float32
+    coarse: ClassVar[bool] = False  # Too much so for public copies to follow a message.
     has_twin: ClassVar[bool] = False  # The kernels give the same codes for `format`.
 
     def __init_subclass__(cls) -> None:
@@ -39,9 +40,9 @@ class Codec(abc.ABC):
 
     def __init__(self, like: Tensor, scratch: Scratch, fused: Fused | None = None) -> None:
         self.fused, self._scratch = fused if self.has_twin else None, scratch
-        rows, self._columns = like.shape
-        blocks = -(-self._columns // _BLOCK)
-        width = -(-self._columns // (8 * blocks)) * 8  # Keeps each row's scales aligned.
+        rows, self.columns = like.shape
+        blocks = -(-self.columns // _BLOCK)
+        width = -(-self.columns // (8 * blocks)) * 8  # Keeps each row's scales aligned.
         self.format = Format(self.bits, blocks, width)
         self._blocks = like.new_empty(()).expand(rows, blocks, width)
         self._scale_bytes = blocks * self.scale_dtype.itemsize
@@ -68,8 +69,8 @@ class Codec(abc.ABC):
             return
         blocks = self._scratch.like("blocks", self._blocks)
         flat = blocks.flatten(1)
-        torch.sub(message, 0 if base is None else base, out=flat[:, : self._columns])
-        flat[:, self._columns :] = 0
+        torch.sub(message, 0 if base is None else base, out=flat[:, : self.columns])
+        flat[:, self.columns :] = 0
         self.quantise(blocks, *self._split(codes))
 
     def decode(self, codes: Tensor, base: Tensor | None, out: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ class Codec(abc.ABC):
         scales, packed = self._split(codes)
         blocks = self._scratch.like("blocks", self._blocks)
         self.levels(packed, blocks)
-        values = blocks.mul_(scales.to(blocks.dtype)).flatten(1)[:, : self._columns]
+        values = blocks.mul_(scales.to(blocks.dtype)).flatten(1)[:, : self.columns]
         return out.copy_(values) if base is None else torch.add(base, values, out=out)
 
     def _split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,13 +102,12 @@ def codec_named(compression: str | None) -> type[Codec]:
 
 
 def validate(compression: str | None, topology: Topology) -> None:
-    if compression is None:
+    if compression is None or codec_named(compression).coarse:
         return
-    codec_named(compression)
     if topology.period is None or topology.period > _LONGEST_PERIOD:
         repeats = f"has a period of {topology.period}" if topology.period else "never repeats"
         raise ValueError(
             "compression keeps copies of the messages for each matrix of the topology's period, "
             f"but {topology!r} {repeats}. Use a static topology or one with a period of at most "
-            f"{_LONGEST_PERIOD}, or compression=None."
+            f"{_LONGEST_PERIOD}, compression=None, or Streaming with 'int2'."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 import threading
 import zlib
 from collections.abc import Callable, Sequence
@@ -14,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchdprox._checks import number
-from torchdprox.gossip.communicator import GossipError, Wait, already_done
+from torchdprox.gossip.background import Background
+from torchdprox.gossip.communicator import GossipError, Transfers, Wait, already_done
 
 T = TypeVar("T")
-Transfers = Sequence[tuple[int, Tensor]]
 
 
 class Message(NamedTuple):
@@ -46,6 +47,11 @@ class Transport(abc.ABC):
         self.failure: str | None = None
         self.waited: dict[str, float] = {}
 
+    @functools.cached_property
+    def background(self) -> Background:
+        """What is under way there is finished before any other thread's turn."""
+        return Background()
+
     @abc.abstractmethod
     def post(self, messages: Sequence[Message], during: str) -> Wait:
         """Start sending and receiving. Messages with the same peer and tag match in order.
@@ -60,6 +66,7 @@ class Transport(abc.ABC):
         Messages match only if their kind, dtype and length do. gloo checks none of these itself:
         a short message leaves stale values, and a long one aborts the process.
         """
+        self.background.finish()
         self.require_working()
         transfers = [*receives, *sends]
         if not transfers:

@@ -28,6 +28,11 @@ def by_worker(tensor: Tensor, communicator: Communicator) -> Tensor:
     return tensor if communicator.rank is None else local(tensor).unsqueeze(0)
 
 
+def present(rows: Tensor, communicator: Communicator) -> Tensor:
+    """Leave out the rows of simulated workers that have left."""
+    return rows if len(rows) <= communicator.topology.size else rows[list(communicator.members)]
+
+
 def mean_over_workers(rows: Tensor, communicator: Communicator) -> Tensor:
     """Return the mean as one row. All workers call this together."""
     message = rows.clone(memory_format=torch.contiguous_format)

@@ -149,9 +149,10 @@ def _shard(param: Tensor) -> Tensor:
     return local(param).detach().requires_grad_(param.requires_grad)
 
 
-def _kind(group: Group) -> tuple[bool, bool]:
+def _kind(group: Group) -> tuple[bool, ...]:
     """What the state of a group's parameters depends on."""
-    return group["prox"] is None, prunes(group)
+    prox = group["prox"]
+    return prox is None, prunes(group), prox is not None and prox.elementwise
 
 
 def _structure(groups: Sequence[Group]) -> list[Any]:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchdprox._shards import local, own_part, whole
 from torchdprox.gossip.communicator import Communicator
-from torchdprox.optim.engine.bucket import by_worker, mean_over_workers
+from torchdprox.optim.engine.bucket import by_worker, mean_over_workers, present
 from torchdprox.optim.engine.parameters import SHARED_MASK, Group, prunes
 from torchdprox.optim.engine.rule import Rule
 
@@ -16,25 +19,59 @@ _SHARED_FROM = 0.85
 
 
 def renew_masks(rule: Rule) -> list[Group]:
-    """Choose anew where that is due, and return where. Only the last choice involves others."""
+    """Choose anew where that is due, and return where. Gossiping workers share only the last."""
     renewed, steps, communicator = [], rule.run.steps, rule.communicator
     for group in rule.context.groups:
-        if not prunes(group) or steps % rule.every or is_shared(group):
+        if not (prunes(group) and is_due(group, steps, rule.every)):
             continue
-        prox = group["prox"]
-        final = steps >= _SHARED_FROM * prox.steps
-        if not final and (steps % prox.interval(rule.every) or not prox.share_at(steps)):
-            continue
-        params = [p for p in group["params"] if p.numel() and rule.state_of(p).pruned is not None]
-        rows = {param: by_worker(rule.importance(param, group), communicator) for param in params}
-        if final:
+        prox, final = group["prox"], steps >= _SHARED_FROM * group["prox"].steps
+        rows = {p: by_worker(rule.importance(p, group), communicator) for p in _masked(rule, group)}
+        if rule.exact_mean:  # All workers rank the same values.
+            rows = {param: present(own, communicator)[:1] for param, own in rows.items()}
+        elif final:
             rows = {param: mean_over_workers(own, communicator) for param, own in rows.items()}
         for param, mask in masks(group, rows, prox.share_at(steps), exact=final).items():
             by_worker(rule.state_of(param).pruned, communicator).copy_(mask)
+        if rule.exact_mean:
+            share_masks(rule, group)
         if final:
             group[SHARED_MASK] = repr(prox)
         renewed.append(group)
     return renewed
+
+
+def is_due(group: Group, steps: int, every: int) -> bool:
+    """Whether a new mask is chosen after this many steps."""
+    prox = group["prox"]
+    if steps % every or is_shared(group):
+        return False
+    if steps >= _SHARED_FROM * prox.steps:
+        return True
+    return steps % prox.interval(every) == 0 and prox.share_at(steps) > 0
+
+
+def share_masks(rule: Rule, group: Group) -> None:
+    """Give all workers worker 0's masks. They are sent only where rounding has made them differ."""
+    communicator = rule.communicator
+    masks = [rule.state_of(param).pruned for param in _masked(rule, group)]
+    if communicator.rank is None:
+        for mask in masks:
+            communicator.broadcast(mask)
+    elif communicator.size > 1:
+        packed = [np.packbits(mask.cpu().numpy()) for mask in masks]
+        checksums = zip(
+            *communicator.gather([zlib.crc32(bits.data) for bits in packed]), strict=True
+        )
+        for mask, bits, seen in zip(masks, packed, checksums, strict=True):
+            if len(set(seen)) > 1:
+                communicator.broadcast(torch.from_numpy(bits))
+                mask.copy_(
+                    torch.from_numpy(np.unpackbits(bits, count=mask.numel())).view(mask.shape)
+                )
+
+
+def _masked(rule: Rule, group: Group) -> list[Tensor]:
+    return [p for p in group["params"] if p.numel() and rule.state_of(p).pruned is not None]
 
 
 def clear_pruned(rule: Rule, group: Group) -> None:

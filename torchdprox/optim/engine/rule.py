@@ -31,6 +31,7 @@ class Context(NamedTuple):
     state: MutableMapping[Tensor, dict[str, Any]]
     run: Run
     communicator: Communicator
+    memory: dict[str, Any]  # Plain data of no one parameter. A new set of workers has none.
     stream: int
     options: Mapping[str, Any]
     inner: torch.optim.Optimizer | None
@@ -49,6 +50,14 @@ class Message(NamedTuple):
     first_round: int | None = None  # If the channel keeps its own count of rounds.
 
 
+class InFlight(NamedTuple):
+    """The messages of an earlier step that have not landed."""
+
+    step: int
+    rounds: range
+    messages: list[Message]
+
+
 class Point(NamedTuple):
     """What a parameter is delivered from: prox(weights, step), with a step for each worker."""
 
@@ -59,12 +68,15 @@ class Point(NamedTuple):
 class Rule(abc.ABC):
     """An update, in the order in which the stepper calls it.
 
-    A new one is built whenever the buckets change, so all that lasts belongs in its `State`.
+    A new one is built whenever the buckets change, so all that lasts belongs in its `State`,
+    or in the context's `memory`.
     Until `commit`, it changes nothing but work buffers and what the inner optimizer's step does.
     """
 
     State: ClassVar[type[State]] = State
+    exact_mean: ClassVar[bool] = False  # All workers get one mean, and not their neighbourhood's.
     every = 1  # Steps between the exchanges of one weight.
+    delay = 0  # Steps for which messages travel.
 
     def __init__(self, context: Context) -> None:
         self.context, self.run, self.communicator = context, context.run, context.communicator
@@ -94,13 +106,25 @@ class Rule(abc.ABC):
         """Whether the step that has begun calls `propose`."""
         return (self.run.steps + 1) % self.every == 0
 
+    @property
+    def rounds(self) -> int:
+        """How many the next exchange takes."""
+        return self.run.plan.polynomial.rounds
+
+    def in_flight(self) -> Iterable[InFlight]:
+        """Return what must be sent again, since this rule was built while it travelled."""
+        return ()
+
     @abc.abstractmethod
     def propose(self) -> Iterable[Message]:
         """Return the messages that are due."""
 
     @abc.abstractmethod
     def commit(self) -> None:
-        """Finish the step, which `run.steps` now counts. All messages have arrived."""
+        """Finish the step, which `run.steps` now counts. All messages that are due have arrived."""
+
+    def end(self) -> None:  # noqa: B027
+        """See the weights as the step leaves them."""
 
     @abc.abstractmethod
     def point(self, param: Tensor, group: Group, *, together: bool) -> Point:

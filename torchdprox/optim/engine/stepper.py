@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future
 
+from torchdprox.gossip import background
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.consensus import Address, Exchange
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.layout import Layout
 from torchdprox.optim.engine.parameters import describe_parameters, resolve_prox
 from torchdprox.optim.engine.rollback import Backup
-from torchdprox.optim.engine.rule import Context, Message, Rule
+from torchdprox.optim.engine.rule import Context, InFlight, Message, Rule
 from torchdprox.optim.engine.screening import Scaling, Screen
 
 
@@ -29,7 +32,9 @@ class Stepper:
         self._begin()
         if not self._take_gradients(scaling):
             return
-        if self.rule.exchanges:
+        if self.rule.delay:
+            self._step_while_messages_travel()
+        elif self.rule.exchanges:
             with self._backup.undoing_failure() if self._backup else contextlib.nullcontext():
                 self.rule.local()
                 messages = self._screened(self.rule.propose())
@@ -48,18 +53,24 @@ class Stepper:
         if not self.layout.follow():
             if (settings := describe_parameters(groups)) != self.layout.settings:
                 require_agreement(communicator, settings)
-            self.settle()
+            self.close()
             self._arrange()
 
     def settle(self) -> None:
         """Bring the state up to date, before it is read from outside."""
         self.rule.settle()
 
+    def close(self) -> None:
+        """Leave nothing half done, before the rule is replaced."""
+        self.settle()
+        if self._travelling and self.context.communicator.background is not None:
+            self.context.communicator.background.finish()
+
     def _begin(self) -> None:
         self.refresh()
+        self.rule.begin()
         self._newly_masked = pruning.renew_masks(self.rule)
         self.context.edits.watch(self.layout.buckets, self.context.run.steps)
-        self.rule.begin()
 
     def _take_gradients(self, scaling: Scaling | None) -> bool:
         """Return False if a lone worker should skip the step."""
@@ -72,24 +83,54 @@ class Stepper:
             self.rule.take_gradients(dict(zip(buckets, gradients, strict=True)))
         return gradients is not None
 
+    def _step_while_messages_travel(self) -> None:
+        """The wait comes before anything changes, so there is nothing to undo."""
+        run, rule = self.context.run, self.rule
+        for earlier in rule.in_flight():
+            self._send_off(earlier)
+        due = [flight for flight in self._travelling if flight[0] <= run.steps + 1]
+        with self.context.timing.waiting():
+            for _, _, arrived in due:
+                arrived.result()
+        rule.local()
+        leaving = InFlight(run.steps + 1, self._next_rounds(), self._screened(rule.propose()))
+        for _ in due:
+            self._travelling.popleft()[1].commit()
+        self._send_off(leaving)
+        run.round = leaving.rounds.stop
+
+    def _send_off(self, flight: InFlight) -> None:
+        exchange, due = self._exchange_over(flight.rounds), flight.step + self.rule.delay
+        turns = exchange.turns(*(message.channel for message in flight.messages))
+        if (thread := self.context.communicator.background) is None:
+            arrived = background.at_once(turns)
+        else:
+            steps = due - max(flight.step, self.context.run.steps)
+            arrived = thread.start(turns, len(flight.rounds) + 1, steps)
+        self._travelling.append((due, exchange, arrived))
+
     def _screened(self, messages: Iterable[Message]) -> list[Message]:
         messages = list(messages)
         self.screen.messages([each.channel.message for each in messages if not each.finite])
         return messages
 
     def _send(self, messages: Iterable[Message]) -> Exchange:
-        run = self.context.run
-        rounds = run.plan.polynomial.rounds
-        address = Address(self.layout.digest + rounds, self.context.stream, self.unordered)
-        exchange = Exchange(self.context.communicator, run.round, rounds, address)
+        exchange = self._exchange_over(self._next_rounds())
         for message in messages:
             exchange.start(message.channel, message.first_round)
         return exchange
 
+    def _next_rounds(self) -> range:
+        return range(self.context.run.round, self.context.run.round + self.rule.rounds)
+
+    def _exchange_over(self, rounds: range) -> Exchange:
+        address = Address(self.layout.digest + len(rounds), self.context.stream, self.unordered)
+        return Exchange(self.context.communicator, rounds, address)
+
     def _wait(self, exchange: Exchange) -> None:
         with self.context.timing.waiting():
             exchange.finish()
-        self.context.run.round = exchange.next_round
+        self.context.run.round = exchange.rounds.stop
 
     def _commit(self) -> None:
         self.context.run.steps += 1
@@ -98,20 +139,24 @@ class Stepper:
             pruning.clear_pruned(self.rule, group)
         for bucket in self.layout.buckets if self._newly_masked else ():
             bucket.remember()
+        self.rule.end()
 
     def _arrange(self) -> None:
         context, communicator = self.context, self.context.communicator
-        self.rule = self._kind(context)
         for group in context.groups:
             resolve_prox(context.groups, group, communicator)
+        self.rule = self._kind(context)
+        # For each exchange: the step that needs it, and whether it has arrived.
+        self._travelling: deque[tuple[int, Exchange, Future[None]]] = deque()
+        for group in context.groups:
             pruning.forget_stale_agreement(self.rule, group)
         self._operators = [group["prox"] for group in context.groups]
         self.layout = Layout(self.rule)
         self.rule.buckets = self.layout.buckets
         context.edits.follow(self.layout.buckets)
         self.screen = Screen(self.rule)
-        # Only between processes can an exchange fail.
         self._backup = None
-        if context.inner is not None and communicator.size > communicator.local_workers:
+        may_fail = communicator.size > communicator.local_workers  # Only between processes.
+        if context.inner is not None and may_fail and not self.rule.delay:
             params = [param for bucket in self.layout.buckets for param in bucket.params]
             self._backup = Backup(context.inner, params, "cpu" if context.offload else None)

@@ -16,6 +16,7 @@ from torchdprox.optim.state.start import Resume
 ATTRIBUTES = (
     *("_communicator", "_run", "_options", "_resume", "_edits", "_statistics", "_attached"),
     *("_admitting", "_wrapper_unchecked", "_absent", "_inner", "_compile", "_offload", "_overlap"),
+    "_memory",
 )
 
 

@@ -1,6 +1,6 @@
 """The format of `state_dict()`. Every released version must stay readable.
 
-Version 2 adds entries to version 1 and changes none. A state dict carries the lowest version that
+Each version adds entries to the last and changes none. A state dict carries the lowest version that
 can hold it, since `torch.distributed.checkpoint` loads only into the very keys that were saved.
 That library also drops top-level keys, so the header travels inside the first parameter group.
 """
@@ -23,7 +23,7 @@ from torchdprox.optim.state import names
 from torchdprox.optim.state.run import Run
 from torchdprox.prox import plain, resolve
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER = "dprox"
 _UNSAVED_PROX = {"unsaved": True}
 _USERS_OWN = Slot(Carry.RESET)  # What a subclass has put into the state.
@@ -173,7 +173,9 @@ def transplant(
         old | ({"lr": new["lr"], "mu": new["mu"]} if "mu" in new else {}) for old, new in pairs
     ]
     groups[0][HEADER] = now | {
-        "run": then["run"] | {"plan": now["run"]["plan"], "round": 0, "evaluating": False},
+        "run": then["run"]
+        | {"round": 0, "evaluating": False}
+        | {n: now["run"][n] for n in ("method", "plan")},
         "rounds": 0,
     }
     kept = {name: value for name, value in own_header(then).items() if name in ("inner", "given")}

@@ -33,7 +33,9 @@ def spacing(exchange: int) -> int:
 
 def squares(rows: Tensor) -> Tensor:
     wide = torch.promote_types(rows.dtype, torch.float32)
-    return torch.linalg.vector_norm(rows.reshape(len(rows), -1), dim=1, dtype=wide).square()
+    return torch.linalg.vector_norm(
+        rows.unsqueeze(-1), dim=tuple(range(1, rows.ndim + 1)), dtype=wide
+    ).square()
 
 
 def record(sums: Tensor, seen: Tensor, exchange: int) -> None:
@@ -62,7 +64,7 @@ def gammas(sums: Tensor, span: int, group: Group) -> list[float]:
 def apply(param: Tensor, group: Group, steps: list[float], x: Tensor, z: Tensor, w: Tensor) -> None:
     """w = x + γz;  x = prox(w, γ);  z = (w − x) / γ, in place. All have a worker axis."""
     if len(set(steps)) == 1 and steps[0] and not is_sharded(param):
-        gamma = _sign(group) * steps[0]
+        gamma = sign(group) * steps[0]
         torch.add(x, z, alpha=gamma, out=w)
         group["prox"].residual(w, steps[0], z)
         torch.sub(w, z, out=x)
@@ -75,9 +77,9 @@ def apply(param: Tensor, group: Group, steps: list[float], x: Tensor, z: Tensor,
 
 
 def signed_column(steps: list[float], group: Group, like: Tensor) -> Tensor:
-    return _sign(group) * like.new_tensor(steps).view(-1, *[1] * (like.ndim - 1))
+    return sign(group) * like.new_tensor(steps).view(-1, *[1] * (like.ndim - 1))
 
 
-def _sign(group: Group) -> int:
+def sign(group: Group) -> int:
     """z is kept as a term of the gradient, which an optimizer that maximises follows upwards."""
     return -1 if group.get("maximize") else 1

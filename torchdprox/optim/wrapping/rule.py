@@ -24,7 +24,7 @@ from torchdprox.optim.wrapping import inner, prox_step
 from torchdprox.optim.wrapping.gradients import CorrectedGradients
 from torchdprox.optim.wrapping.kernels import masked
 
-_PULL_STEPS = 10  # A pruned weight competes to return with its move over this many steps.
+PULL_STEPS = 10  # A pruned weight competes to return with its move over this many steps.
 
 
 class WrappingState(State):
@@ -135,7 +135,7 @@ class WrappingRule(Rule):
     def importance(self, param: Tensor, group: Group) -> Tensor:
         state = self.state_of(param)
         x = exact_weights(param, state)
-        return x.add_(state.pull.to(x), alpha=_PULL_STEPS)
+        return x.add_(state.pull.to(x), alpha=PULL_STEPS)
 
     def settle(self) -> None:
         self.gradients.settle()

@@ -1,0 +1,173 @@
+"""The workers' exact mean, reduced in pieces: worker j averages piece j, and sends it to all."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdprox._device import Scratch, read
+from torchdprox._kernels import Fused
+from torchdprox.gossip.channels import Channel, Task
+from torchdprox.gossip.communicator import Communicator
+from torchdprox.gossip.compression import Codec
+from torchdprox.gossip.relay import Routes, relay, round_trip
+
+_LARGEST = 1e15  # The squares of a worker that diverges must stay finite.
+
+
+class Pieces:
+    """How vectors of one length are cut into a piece for each worker that is present."""
+
+    def __init__(self, length: int, communicator: Communicator) -> None:
+        self.length, self.count = length, communicator.topology.size
+        self.width = max(1, -(-length // self.count))
+        rank = communicator.rank
+        self._own = slice(None) if rank is None else slice(rank, rank + 1)
+
+    def cut(self, rows: Tensor) -> Tensor:
+        """Return a copy with the axes (row, piece, entry)."""
+        padding = self.count * self.width - self.length
+        return torch.nn.functional.pad(rows, (0, padding)).view(len(rows), self.count, self.width)
+
+    def join(self, pieces: Tensor) -> Tensor:
+        return pieces.flatten(-2)[..., : self.length]
+
+    def own(self, vector: Tensor) -> Tensor:
+        """Return the piece of each worker in this process."""
+        return self.cut(vector.unsqueeze(0))[0, self._own]
+
+    def spread(self, own: Tensor) -> Tensor:
+        """Return a vector for each worker in this process, with zeros beside its own piece."""
+        pieces = own.new_zeros(len(own), self.count, self.width)
+        pieces[:, self._own].diagonal(dim1=0, dim2=1).copy_(own.T)
+        return self.join(pieces)
+
+
+class Options(NamedTuple):
+    """How one message is reduced.
+
+    Attributes:
+        clip: No message counts for more than this multiple of the median norm.
+        feedback: Joins the mean of each worker's own piece, before that is quantised.
+        mirrored: Quantise the negative. A codec with no level at zero would otherwise round every
+            zero the same way, time after time.
+    """
+
+    codec: type[Codec] | None = None
+    fused: Fused | None = None
+    clip: float | None = None
+    feedback: Tensor | None = None
+    mirrored: bool = False
+
+
+class Reduction(Channel):
+    """Reduces a message, and a short vector of statistics that goes with it unquantised.
+
+    Both have a row for each worker in this process that is present, and neither is changed. All
+    that follows is set once the channel has run.
+
+    Attributes:
+        mean: d = Q(mean q), where q is a worker's message, quantised and clipped. It is one row.
+        change: d − q. A clipped worker's d is scaled down with its q, and the others' up, since
+            it would otherwise seem to lag behind for ever.
+        error: mean q − d, for each worker's own piece.
+        medians: Of each statistic, over the workers where it is not zero.
+        figures: The same, on the host.
+        norms: Of all workers' messages, beside `mean_norm`.
+        shares: The factor by which each was clipped.
+    """
+
+    def __init__(
+        self, message: Tensor, statistics: Tensor, communicator: Communicator, options: Options
+    ) -> None:
+        self.message, self._statistics = message, statistics
+        self._communicator, self._options = communicator, options
+        self.rounds = self.row_bytes = 0  # It counts its own bytes.
+        self.pieces = Pieces(message.shape[1], communicator)
+        self._statistic_pieces = Pieces(statistics.shape[1], communicator)
+        self._scratch = Scratch()
+
+    def run(self, first_round: int) -> Task:
+        there, back = round_trip(self._communicator.topology, first_round)
+        options, pieces, rows = self._options, self.pieces, len(self.message)
+        sign = -1 if options.mirrored else 1
+
+        own = pieces.cut(self.message).mul_(sign).clamp_(-_LARGEST, _LARGEST)
+        norms = torch.linalg.vector_norm(own, dim=(1, 2), keepdim=True).expand(-1, pieces.count, 1)
+        numbers = torch.cat([norms, self._statistic_pieces.cut(self._statistics)], dim=2)
+        codes = self._encode(own)
+        theirs, numbers = yield from self._move(codes, numbers, there, first_round, to_all=False)
+
+        norms = numbers[0, :, 0]
+        shares = _shares(norms, options.clip)
+        mean = self._decode(theirs).mul_(shares.unsqueeze(1)).mean(1, keepdim=True)
+        target = mean
+        if options.feedback is not None:
+            target = mean.add(options.feedback.unsqueeze(1), alpha=sign)
+        answer, medians = self._encode(target), _without_zeros(numbers[:, :, 1:]).nanmedian(1, True)
+        self.error = (
+            mean.sub_(self._decode(answer)).mul_(sign).squeeze(1) if options.codec else None
+        )
+        del theirs
+        later = first_round + there.rounds
+        answers, numbers = yield from self._move(answer, medians.values, back, later, to_all=True)
+
+        self.mean = pieces.join(self._decode(answers)).mul_(sign)
+        self.medians = self._statistic_pieces.join(numbers)[0].nan_to_num(0, 0, 0)
+        counted = pieces.join(self._decode(codes))
+        share = (shares if rows > 1 else shares[self._communicator.rank or 0, None]).unsqueeze(1)
+        self.change = counted.mul_(-sign * share).addcmul_(share / shares.mean(), self.mean)
+        # On an accelerator, this also waits until all of the above is there.
+        self.norms, self.shares, self.figures = read(norms), read(shares), read(self.medians)
+        (self.mean_norm,) = read(torch.linalg.vector_norm(self.mean).view(1))
+
+    def _move(
+        self, codes: Tensor, numbers: Tensor, routes: Routes, round: int, *, to_all: bool
+    ) -> Generator[None, None, tuple[Tensor, Tensor]]:
+        """Send piece j to worker j, or the only piece to all. The axes are (row, piece, entry)."""
+        communicator = self._communicator
+        size = codes[0, 0].nbytes + numbers[0, 0].nbytes
+        self.relayed_bytes += size * routes.pieces_sent(communicator.rank, to_all=to_all)
+        if communicator.rank is None or communicator.size == 1:
+            return codes.transpose(0, 1).contiguous(), numbers.transpose(0, 1)
+        packed = torch.cat([part[0].view(torch.int8) for part in (codes, numbers)], dim=1)
+        packed = yield from relay(communicator, routes, round, packed, to_all=to_all)
+        first, second = packed.unsqueeze(0).tensor_split([codes[0, 0].nbytes], dim=2)
+        return _as(first, codes.dtype), _as(second, numbers.dtype)
+
+    def _encode(self, pieces: Tensor) -> Tensor:
+        if self._options.codec is None:
+            return pieces
+        values = pieces.flatten(0, 1)
+        codec = self._options.codec(values, self._scratch, self._options.fused)
+        codec.encode(values, None, codes := codec.new_codes())
+        return codes.unflatten(0, pieces.shape[:2])
+
+    def _decode(self, codes: Tensor) -> Tensor:
+        """The result is a new tensor."""
+        if self._options.codec is None:
+            return codes.clone()
+        values = self.message.new_empty(codes.shape[:2].numel(), self.pieces.width)
+        codec = self._options.codec(values, self._scratch, self._options.fused)
+        return codec.decode(codes.flatten(0, 1), None, values).unflatten(0, codes.shape[:2])
+
+
+def _shares(norms: Tensor, clip: float | None) -> Tensor:
+    if clip is None:
+        return torch.ones_like(norms)
+    limit = clip * _without_zeros(norms).nanquantile(0.5)
+    return torch.where(norms > limit, limit / norms, 1)
+
+
+def _without_zeros(values: Tensor) -> Tensor:
+    return values.masked_fill(values == 0, torch.nan)
+
+
+def _as(data: Tensor, dtype: torch.dtype) -> Tensor:
+    """Bytes at any offset, as another dtype."""
+    values = data.new_empty((*data.shape[:2], data.shape[2] // dtype.itemsize), dtype=dtype)
+    values.view(torch.int8).copy_(data)
+    return values

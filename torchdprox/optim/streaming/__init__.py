@@ -1,0 +1,1 @@
+"""`Streaming`. Its update is in rule.py."""

@@ -1,0 +1,105 @@
+"""A fragment between leaving and landing: what its message holds, and what comes back.
+
+A flight is plain data, and its result depends on nothing else. So a checkpoint holds it as it
+left, and the resumed workers send it again.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdprox.gossip.compression import codec_named
+from torchdprox.gossip.reduction import Options, Pieces, Reduction
+from torchdprox.optim.engine.rule import Context
+from torchdprox.optim.streaming.fragments import Fragment
+from torchdprox.optim.streaming.gain import Squares
+
+_CHECKED_SHARE = 1024  # One in so many entries of the anchor goes along with each message.
+
+
+class Flight(NamedTuple):
+    step: int  # It left at the end of this one.
+    first_round: int
+    message: Tensor  # a − x, or x itself if it `resets`.
+    sent: Tensor | None  # Which entries the message holds, unless it holds all.
+    statistics: Tensor  # See `statistics`.
+    feedback: Tensor | None
+    resets: bool  # After an edit, the anchor becomes the exact mean of the weights.
+
+    def to(self, device: torch.device) -> Flight:
+        return Flight._make(v.to(device) if isinstance(v, Tensor) else v for v in self)
+
+
+class Landing(NamedTuple):
+    """What a flight's reduction gave, with a value for each tile where it is a list."""
+
+    means: list[Tensor]  # d
+    changes: list[Tensor]  # d − q
+    squares: list[Squares]
+    edited: bool  # On any worker, before it left.
+    checked: Tensor  # The workers' median of some entries of the anchor.
+
+
+def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
+    """Return a tile and some of its entries, which are others at every exchange.
+
+    Machines round differently, so their anchors would slowly drift apart. Setting these entries to
+    the workers' median bounds that, and changes nothing where they agree.
+    """
+    count = -(-sum(fragment.sizes) // _CHECKED_SHARE) or 1
+    runs = [-(-size // count) for size in fragment.sizes]
+    run = exchange % max(1, sum(runs))
+    for tile, length in enumerate(runs):
+        if run < length:
+            return tile, slice(run * count, min((run + 1) * count, fragment.sizes[tile]))
+        run -= length
+    return 0, slice(0)
+
+
+def statistics(squares: Tensor, edited: Tensor, checked: Tensor) -> Tensor:
+    """Lay out each tile's `Squares`, whether there was an edit, and the checked entries."""
+    flags = edited.to(squares).expand(len(squares), 1)
+    return torch.cat([squares.flatten(1), flags, checked.to(squares)], dim=1)
+
+
+def reduction(flight: Flight, context: Context) -> Reduction:
+    communicator, options = context.communicator, Options()
+    if not flight.resets and communicator.topology.size > 1:
+        options = Options(
+            codec=codec_named(communicator.compression) if communicator.compression else None,
+            fused=context.fusion.of(flight.message),
+            clip=context.options["clip"],
+            feedback=flight.feedback,
+            mirrored=bool(flight.step // context.options["every"] % 2),
+        )
+    return Reduction(flight.message, flight.statistics, communicator, options)
+
+
+def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:
+    count, fields = len(fragment.tiles), len(Squares._fields)
+    figures = result.figures[: count * fields + 1]
+    return Landing(
+        fragment.split(unpacked(flight, result.mean)),
+        fragment.split(unpacked(flight, result.change)),
+        [Squares(*figures[tile * fields : (tile + 1) * fields]) for tile in range(count)],
+        edited=bool(figures[-1]),
+        checked=result.medians[len(figures) :],
+    )
+
+
+def unpacked(flight: Flight, rows: Tensor) -> Tensor:
+    """Return rows like the message with all entries, and zeros for those that were not sent."""
+    if flight.sent is None:
+        return rows
+    return rows.new_zeros(len(rows), len(flight.sent)).masked_scatter_(
+        flight.sent, rows.contiguous()
+    )
+
+
+def feedback(error: Any, gains: Tensor, pieces: Pieces) -> Tensor:
+    """Return an error in units of gradients as one in units of weights."""
+    own = pieces.own(gains)
+    return torch.where(own != 0, error.to(own) / own, 0)

@@ -1,0 +1,44 @@
+"""What the exchanges show of the workers: how far apart they are, and who is clipped."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchdprox.gossip.reduction import Reduction
+
+_RATE, _PERSISTENT = 1 / 24, 0.8  # About forty messages in a row earn the warning.
+
+
+class Outliers:
+    def __init__(self, members: Sequence[Any]) -> None:
+        self._members = list(members)
+        self._latest: dict[int, tuple[float, list[int]]] = {}  # For each fragment.
+        self._frequency = [0.0] * len(members)
+        self._warned: set[int] = set()
+
+    def note(self, fragment: int, reduction: Reduction) -> None:
+        norms = reduction.norms
+        variance = sum(norm**2 for norm in norms) / len(norms) - reduction.mean_norm**2
+        clipped = [worker for worker, share in enumerate(reduction.shares) if 0 < share < 1]
+        self._latest[fragment] = max(0.0, variance), clipped
+        for worker, frequency in enumerate(self._frequency):
+            self._frequency[worker] += _RATE * ((worker in clipped) - frequency)
+            if frequency > _PERSISTENT and worker in clipped and worker not in self._warned:
+                self._warned.add(worker)
+                warnings.warn(
+                    f"Worker {self._members[worker]} is clipped again and again: its latest move "
+                    f"counted for {reduction.shares[worker]:.1%} of its length. Check its learning "
+                    "rate, its loss scale and its data.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def status(self) -> dict[str, Any]:
+        clipped = sorted({worker for _, workers in self._latest.values() for worker in workers})
+        return {
+            "disagreement": math.sqrt(sum(variance for variance, _ in self._latest.values())),
+            "clipped": ", ".join(str(self._members[worker]) for worker in clipped),
+        }

@@ -1,0 +1,309 @@
+"""Takes `Streaming` through a step: one fragment lands, and another leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from torchdprox._device import read
+from torchdprox._shards import local
+from torchdprox.gossip.reduction import Pieces, Reduction
+from torchdprox.gossip.relay import round_trip
+from torchdprox.optim.engine import pruning
+from torchdprox.optim.engine.bucket import present
+from torchdprox.optim.engine.delivery import exact_weights, training_weights
+from torchdprox.optim.engine.parameters import Group, listed, prunes
+from torchdprox.optim.engine.rule import Context, InFlight, Message, Point
+from torchdprox.optim.streaming import flights, fragments, start
+from torchdprox.optim.streaming.edits import EditLog
+from torchdprox.optim.streaming.flights import Flight, Landing
+from torchdprox.optim.streaming.fragments import Fragment, Tile
+from torchdprox.optim.streaming.gain import Squares, gain
+from torchdprox.optim.streaming.outliers import Outliers
+from torchdprox.optim.streaming.rule import StreamingUpdate
+from torchdprox.optim.wrapping import prox_step
+
+
+class Memory(TypedDict):
+    """What a fragment keeps from one exchange to the next, as plain data."""
+
+    squares: list[Any]  # Each tile's running `Squares`.
+    gains: list[float]  # Each tile's κs.
+    # κs (mean q − d), summed for this worker's piece. It joins the next d, so that Σc stays zero.
+    error: Tensor | None
+    edited: bool  # So the next flight resets the anchor.
+    flight: Any  # The fields of a `Flight`, or None.
+
+
+class StreamingRule(StreamingUpdate):
+    exchanges = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._fragments = fragments.cut(context.groups, self.communicator, self.every)
+        trainable = (p for p in listed(context.groups) if p.requires_grad and p.numel())
+        self._positions = {param: position for position, param in enumerate(trainable)}
+        self._outliers = Outliers(self.communicator.members)
+        self._reductions: dict[int, Reduction] = {}  # Of the fragments in flight, by their index.
+        self._gradients: dict[Tensor, Tensor] = {}
+        self._edits: EditLog | None = None
+        if context.memory.get("cut") == self._cut():
+            self._edits = self._edit_log()
+
+    @property
+    def rounds(self) -> int:
+        return self._rounds_from(self.run.round)
+
+    def begin(self) -> None:
+        super().begin()
+        if self._edits is None or not self.run.steps:
+            self._start_afresh()
+        assert self._edits is not None
+        self._edits.look(self.run.steps)
+
+    def in_flight(self) -> Iterator[InFlight]:
+        held = [(i, m["flight"]) for i, m in enumerate(self._memories) if m["flight"] is not None]
+        unsent = [(i, Flight(*fields)) for i, fields in held if i not in self._reductions]
+        for step, first in sorted({(flight.step, flight.first_round) for _, flight in unsent}):
+            messages = [self._message(i, flight) for i, flight in unsent if flight.step == step]
+            yield InFlight(step, range(first, first + self._rounds_from(first)), messages)
+
+    def local(self) -> None:
+        phase = (self.run.steps + 1) % self.every
+        leaving = [i for i, fragment in enumerate(self._fragments) if fragment.phase == phase]
+        # The inner optimizer may overwrite g.
+        self._gradient_squares = {
+            i: self._squares_of_gradients(self._fragments[i]) for i in leaving
+        }
+        self.step_inner()
+
+    def propose(self) -> list[Message]:
+        self._leaving = {index: self._leave(index) for index in self._gradient_squares}
+        return [self._message(index, flight) for index, flight in self._leaving.items()]
+
+    def commit(self) -> None:
+        while self._leaving:
+            index, flight = self._leaving.popitem()
+            self._memories[index]["flight"] = tuple(flight)
+        for index, memory in enumerate(self._memories):
+            if memory["flight"] and Flight(*memory["flight"]).step + self.delay <= self.run.steps:
+                self._land(index, Flight(*memory["flight"]).to(self._fragments[index].device))
+                memory["flight"] = None
+        for bucket in self.buckets:
+            self.after_local_step(bucket)
+
+    def end(self) -> None:
+        assert self._edits is not None
+        self._edits.keep()
+
+    def status(self) -> dict[str, Any]:
+        return self._outliers.status()
+
+    # Leaving.
+
+    def _leave(self, index: int) -> Flight:
+        assert self._edits is not None
+        fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
+        rows, resets = len(self._gradient_squares[index]), memory["edited"]
+        message = torch.empty(
+            rows, sum(fragment.sizes), dtype=fragment.dtype, device=fragment.device
+        )
+        moves, corrections = [], []
+        for tile, q in zip(fragment.tiles, fragment.split(message), strict=True):
+            self._copy_weights(tile, q)
+            if not resets:
+                self.move(tile, q)
+            c = self.state_of(tile.param).correction
+            moves.append(prox_step.squares(q))
+            corrections.append(moves[-1] * 0 if c is None else self._squares(tile.of(c)))
+        squares = [
+            self._gradient_squares[index],
+            torch.stack(moves, 1),
+            torch.stack(corrections, 1),
+        ]
+        edits = self._edits.since(step - self.every)
+        statistics = flights.statistics(
+            self.worker_ranks.total(torch.stack(squares, dim=2)),
+            torch.stack([edits[tile.position] for tile in fragment.tiles]).any(),
+            self._checked(fragment, step).expand(rows, -1),
+        )
+        sent = None if resets else self._sent_entries(fragment, step)
+        feedback = None
+        if memory["error"] is not None and not resets:
+            pieces = Pieces(message.shape[1], self.communicator)
+            feedback = flights.feedback(
+                memory["error"], fragment.per_entry(memory["gains"]), pieces
+            )
+        message = message if sent is None else message[:, sent]
+        return Flight(step, self.run.round, message, sent, statistics, feedback, resets)
+
+    def _copy_weights(self, tile: Tile, out: Tensor) -> None:
+        """Write the weights as this step will leave them, but for any mask."""
+        state, prox = self.state_of(tile.param), tile.group["prox"]
+        out.copy_(present(tile.of(local(tile.param)), self.communicator))
+        if state.remainder is not None:
+            out += present(tile.of(state.remainder), self.communicator)
+        if state.subgradient is not None and not prox.convex:
+            z = present(tile.of(state.subgradient), self.communicator).clone()
+            gamma = [self.prox_steps(tile.param, tile.group)[self.row]]
+            prox_step.apply(tile.param, tile.group, gamma, out, z, torch.empty_like(out))
+
+    def _sent_entries(self, fragment: Fragment, step: int) -> Tensor | None:
+        """Pruned weights are left out, except just before a new mask, when they may return."""
+        if not any(prunes(tile.group) for tile in fragment.tiles):
+            return None
+        period_end = -(-(step + self.delay) // self.every) * self.every
+        sent = torch.ones(1, sum(fragment.sizes), dtype=torch.bool, device=fragment.device)
+        for tile, part in zip(fragment.tiles, fragment.split(sent), strict=True):
+            if prunes(tile.group) and not pruning.is_due(tile.group, period_end, self.every):
+                torch.logical_not(self.shared(tile, self.state_of(tile.param).pruned), out=part)
+        return sent[0]
+
+    def _squares_of_gradients(self, fragment: Fragment) -> Tensor:
+        if not self._gradients:
+            for bucket in self.buckets:
+                self._gradients.update(zip(bucket.params, bucket.views(bucket.work), strict=True))
+        squares = []
+        for tile in fragment.tiles:
+            total = self._squares(tile.of(self._gradients[tile.param]))
+            # A gradient of zero is not the same as none at all.
+            squares.append(total if tile.param.grad is None else total.clamp(min=1e-37))
+        return torch.stack(squares, dim=1)
+
+    def _squares(self, rows: Tensor) -> Tensor:
+        return prox_step.squares(present(rows, self.communicator))
+
+    def _message(self, index: int, flight: Flight) -> Message:
+        flight = flight.to(self._fragments[index].device)
+        self._reductions[index] = flights.reduction(flight, self.context)
+        return Message(self._reductions[index])
+
+    # Landing.
+
+    def _land(self, index: int, flight: Flight) -> None:
+        assert self._edits is not None
+        fragment, memory = self._fragments[index], self._memories[index]
+        result = self._reductions.pop(index)
+        landing = flights.landing(flight, fragment, result)
+        memory["edited"] = landing.edited and not flight.resets
+        if memory["edited"]:
+            return
+        if not flight.resets:
+            self._outliers.note(index, result)
+            self._checked(fragment, flight.step, landing.checked)
+            self._update_corrections(fragment, memory, flight, landing, result)
+        edits = self._edits.since(flight.step)
+        masks = [] if flight.sent is None else fragment.split(flight.sent[None])
+        for at, (tile, d) in enumerate(zip(fragment.tiles, landing.means, strict=True)):
+            squares = landing.squares[at]
+            if flight.resets:
+                tile.of(self.state_of(tile.param).outer_velocity).zero_()
+                self.overwrite(tile, d, edits[tile.position])
+            elif squares.gradient or squares.move or d.is_meta:  # Or else no worker uses it.
+                self._record_step_size(tile, squares, flight.step)
+                anchor = self.prox(tile, self.outer_step(tile, d, masks[at] if masks else None))
+                self.overwrite(tile, anchor, edits[tile.position])
+        self.gradients.terms_changed()
+
+    def _update_corrections(
+        self,
+        fragment: Fragment,
+        memory: Memory,
+        flight: Flight,
+        landing: Landing,
+        result: Reduction,
+    ) -> None:
+        if not self.run.plan.strength:
+            return
+        for at, (tile, change) in enumerate(zip(fragment.tiles, landing.changes, strict=True)):
+            means = Squares(*memory["squares"][at]).towards(landing.squares[at])
+            memory["squares"][at] = tuple(means)
+            memory["gains"][at] = prox_step.sign(tile.group) * gain(
+                means, flight.step // self.every
+            )
+            self.correct(tile, change, memory["gains"][at])
+        if result.error is None:
+            return
+        if flight.sent is None:
+            error = result.error * result.pieces.own(fragment.per_entry(memory["gains"]))
+            memory["error"] = (
+                error if memory["error"] is None else error + memory["error"].to(error)
+            )
+            return
+        # Under a mask the pieces change from one flight to the next, so each owner settles at once.
+        errors = fragment.split(flights.unpacked(flight, result.pieces.spread(result.error)))
+        for tile, error, factor in zip(fragment.tiles, errors, memory["gains"], strict=True):
+            self.correct(tile, error, factor * result.pieces.count)
+
+    def _record_step_size(self, tile: Tile, squares: Squares, step: int) -> None:
+        state, exchange = self.state_of(tile.param), 1 + (step - 1) // self.every
+        if state.subgradient is not None and prox_step.spacing(exchange):
+            outer_gain = self.outer_lr / (1 - self.beta) if tile.group["prox"].convex else 1
+            move = squares.move * (outer_gain / self.every) ** 2
+            seen = torch.tensor([[move, squares.gradient]], device="cpu")
+            prox_step.record(state.step_sizes, seen.expand_as(state.step_sizes), exchange)
+
+    def _checked(self, fragment: Fragment, step: int, new: Tensor | None = None) -> Tensor:
+        """Return the entries of the anchor that a flight checks, first set to any `new`."""
+        at, entries = flights.checked_entries(fragment, step // self.every)
+        tile = fragment.tiles[at]
+        anchor = tile.of(self.state_of(tile.param).anchor).unsqueeze(-1)
+        places = torch.arange(entries.start or 0, entries.stop, device=anchor.device)
+        where: Any = (slice(None), *torch.unravel_index(places, anchor.shape[1:]))
+        if new is not None:
+            anchor[where] = new.to(anchor)
+        return anchor[where][self.row : self.row + 1]
+
+    # Starting and delivering.
+
+    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
+        """`eval()` gives the anchor. `finalize()` adds the steps since, without any outlier's."""
+        state, communicator = self.state_of(param), self.communicator
+        x, is_anchored = exact_weights(param, state), False
+        if self._edits is not None and param in self._positions and communicator.size > 1:
+            settled = self.run.steps - 2 * self.every - self.delay
+            weights = training_weights(param, state)
+            is_anchored = not self._edits.is_recent(self._positions[param], weights, settled)
+            if together:
+                start.clip_moves(self, param, x, keep=not is_anchored)
+            elif is_anchored:
+                x.copy_(state.anchor)
+        return self.before_prox(param, group, x, state.subgradient, together=together)
+
+    def _start_afresh(self) -> None:
+        """At the first step, and after the workers or the trainable parameters have changed."""
+        memory = self.context.memory
+        sums = EditLog(list(self._positions), self.communicator, self.worker_ranks, {}).sums()
+        start.agree(self, list(self._positions), read(sums), lost_errors=bool(memory))
+        memory.clear()
+        memory["cut"], memory["edits"] = self._cut(), {}
+        memory["fragments"] = [
+            Memory(
+                squares=[tuple(Squares())] * len(fragment.tiles),
+                gains=[0.0] * len(fragment.tiles),
+                error=None,
+                edited=False,
+                flight=None,
+            )
+            for fragment in self._fragments
+        ]
+        self._edits = self._edit_log()
+
+    @property
+    def _memories(self) -> list[Memory]:
+        return self.context.memory["fragments"]
+
+    def _cut(self) -> list[Any]:
+        return [fragment.describe() for fragment in self._fragments]
+
+    def _edit_log(self) -> EditLog:
+        memory = self.context.memory["edits"]
+        return EditLog(list(self._positions), self.communicator, self.worker_ranks, memory)
+
+    def _rounds_from(self, first: int) -> int:
+        return max(
+            1, sum(routes.rounds for routes in round_trip(self.communicator.topology, first))
+        )
