@@ -59,6 +59,8 @@ class ElasticGossip(DistributedGossip):
             out, even before `timeout`. By default 10 seconds, or `timeout` if that is less.
     """
 
+    may_grow = True
+
     def __init__(
         self,
         family: Callable[[int], Any],

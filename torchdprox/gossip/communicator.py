@@ -64,6 +64,7 @@ class Communicator(abc.ABC):
     stream: int = 0
     private_stamps: bool = False
     has_outages = False  # Whether a simulated worker may be cut off for a while; see `cut_off`.
+    may_grow = False  # Whether workers may join later.
     global_ranks: Sequence[int] = ()  # The workers' ranks in torch.distributed's world, if any.
 
     def __init__(

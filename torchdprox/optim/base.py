@@ -255,6 +255,9 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     def _saved_entries(self) -> dict[Tensor, dict[str, Any]]:
         return dict(self.state)
 
+    def _require_plain_state(self) -> None:
+        """Raise if `state_dict()` would hold what only pickle can save."""
+
     def _saved_options(self) -> dict[str, Any]:
         """Return the options that a resumed run must share."""
         return {}

@@ -76,6 +76,7 @@ class Participant:
 
     def live_state(self) -> dict[str, Any]:
         """Return `state_dict()` without copying. Write it out before the optimizer is next used."""
+        self.optimizer._require_plain_state()
         self.optimizer._lending = True
         try:
             return self.optimizer.state_dict()

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdprox._shards import local
+from torchdprox.optim.engine import contents
+from torchdprox.optim.engine.parameters import listed
 
 
 class Backup:
@@ -18,37 +22,53 @@ class Backup:
 
     def __init__(self, inner: Any, params: Sequence[Tensor], device: str | None) -> None:
         self._inner, self._params, self._device = inner, params, device
-        self._copies: dict[Any, Tensor] = {}
+        self._copies: list[Tensor] = []
 
     @contextmanager
     def undoing_failure(self) -> Iterator[None]:
-        inner = self._inner
-        state = {key: copy.copy(entry) for key, entry in inner.state.items()}
-        groups = [dict(group) for group in inner.param_groups]
-        sources = self._copy_tensors()
+        held = list(contents.walk(self._inner))
+        restorers = list(filter(None, map(_restorer, held)))
+        sources = self._tensors(held)
+        self._copy(sources)
         try:
             yield
         except BaseException:
-            for key, source in sources.items():
-                source.copy_(self._copies[key])
-            for key, entry in inner.state.items():
-                if isinstance(entry, dict):
-                    entry.clear()
-                    entry.update(state.get(key, {}))
-            for group, before in zip(inner.param_groups, groups, strict=True):
-                group.update(before)
+            for source, before in zip(sources, self._copies, strict=True):
+                source.copy_(before)
+            for restore in restorers:
+                restore()
             raise
 
-    def _copy_tensors(self) -> dict[Any, Tensor]:
-        sources: dict[Any, Tensor] = {param: local(param) for param in self._params}
-        for param, entry in self._inner.state.items():
-            for name, value in entry.items() if isinstance(entry, dict) else ():
-                if isinstance(value, Tensor):
-                    sources[param, name] = local(value)
-        for key, source in sources.items():
-            held = self._copies.get(key)
-            if held is None or (held.shape, held.dtype) != (source.shape, source.dtype):
-                self._copies[key] = torch.empty_like(source, device=self._device)
+    def _tensors(self, held: Sequence[Any]) -> list[Tensor]:
+        """Return the trained weights and the state. Frozen weights need no copy."""
+        weights = {id(local(param)) for param in listed(self._inner.param_groups)}
+        state = [
+            value
+            for value in held
+            if isinstance(value, Tensor)
+            and not (id(value) in weights or contents.is_composite(value))
+        ]
+        return [*map(local, self._params), *state]
+
+    def _copy(self, sources: Sequence[Tensor]) -> None:
+        spare, self._copies = iter(self._copies), []
+        for source in sources:
+            room = next(spare, None)
+            if room is None or (room.shape, room.dtype) != (source.shape, source.dtype):
+                room = torch.empty_like(source, device=self._device)
+            self._copies.append(room)
         if sources:
-            torch._foreach_copy_([self._copies[key] for key in sources], list(sources.values()))
-        return sources
+            torch._foreach_copy_(self._copies, list(sources))
+
+
+def _restorer(value: Any) -> Callable[[], Any] | None:
+    """Return what gives a container, array or generator its present contents back."""
+    if isinstance(value, dict):
+        return partial(contents.refill, value, dict(value))
+    if isinstance(value, list | deque | set):
+        return partial(contents.refill, value, list(value))
+    if isinstance(value, np.ndarray) and value.flags.writeable:
+        return partial(np.copyto, value, value.copy())
+    if isinstance(value, torch.Generator):
+        return partial(value.set_state, value.get_state())
+    return None

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor, optim
 
 from torchdprox.gossip.communicator import Communicator
+from torchdprox.optim.engine import contents
 from torchdprox.optim.engine.parameters import listed
+from torchdprox.optim.wrapping import probe
 from torchdprox.prox import plain
 
 # These treat each entry by itself, so one step serves all simulated workers.
@@ -31,6 +33,10 @@ _ELEMENTWISE = (
     optim.Rprop,
 )
 _LOOSE = "state"  # Stands among the attributes for the state that belongs to no parameter.
+
+
+class PerWorker(list):
+    """In the simulator, each worker's value of an entry that cannot be stacked."""
 
 
 def require_suitable(inner: Any, communicator: Communicator, prox: Any, wrapper: str) -> None:
@@ -56,6 +62,25 @@ def require_suitable(inner: Any, communicator: Communicator, prox: Any, wrapper:
         )
     if any(group.get("differentiable") for group in inner.param_groups):
         raise ValueError("Exchanges cannot be differentiated. Pass differentiable=False.")
+    if any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(inner).__mro__):
+        raise ValueError(
+            f"{name} broadcasts weights and keeps part of its state on other ranks, so {wrapper} "
+            "can neither undo nor save its steps. Wrap the plain optimizer, and shard each "
+            "worker's state with fully_shard."
+        )
+    if communicator.rank is None and type(inner) not in _ELEMENTWISE:
+        _require_separable(inner)
+
+
+def require_following(inner: Any, communicator: Communicator, wrapper: str) -> None:
+    """Refuse an optimizer that does not go on from the weights that it finds."""
+    if probe.undoes_moves(inner, simulated=communicator.rank is None):
+        raise ValueError(
+            f"{type(inner).__name__} draws the weights back to its own copy of them, which would "
+            f"undo the gossip and the prox of {wrapper}. Use an optimizer that steps from the "
+            f"parameters, such as AdamW. {wrapper} keeps the precision that half-precision "
+            "weights lose in an exchange, and autocast trains on float32 weights."
+        )
 
 
 def step(inner: Any, gradients: Mapping[Tensor, Tensor | None], communicator: Communicator) -> None:
@@ -110,12 +135,12 @@ def _step_each_worker(inner: Any, size: int) -> None:
     for param, entries in zip(params, zip(*states, strict=True), strict=True):
         for name in entries[0]:
             values = [entry[name] for entry in entries]
-            if isinstance(values[0], Tensor):
+            if all(contents.is_ordinary(v) and v.shape == values[0].shape for v in values):
                 inner.state[param][name] = _stacked(values, inner.state[param].get(name))
-            elif all(plain.same(value, values[0]) for value in values):
+            elif all(_is_constant(value) and value == values[0] for value in values):
                 inner.state[param][name] = values[0]
             else:
-                _refuse(inner, f"as {name!r} in its state")
+                inner.state[param][name] = PerWorker(values)
 
 
 @contextmanager
@@ -125,11 +150,10 @@ def _as_one_worker(inner: Any, slices: dict[Tensor, Tensor], worker: int) -> Ite
     for param, piece in slices.items():
         piece.grad = None if param.grad is None else param.grad[worker]
         for name, value in inner.state.get(param, {}).items():
-            if isinstance(value, Tensor):
-                # What the constructor created without a worker axis is copied for each.
-                state[piece][name] = value[worker] if value.ndim else value.clone()
-            else:
-                state[piece][name] = value
+            if isinstance(value, PerWorker) or (contents.is_ordinary(value) and value.ndim):
+                state[piece][name] = value[worker]
+            else:  # What was created or loaded without a worker axis is copied for each.
+                state[piece][name] = contents.duplicate(value)
     groups = [g | {"params": [slices[p] for p in g["params"]]} for g in inner.param_groups]
     inner.state, inner.param_groups = state, groups
     try:
@@ -148,10 +172,6 @@ def _require_separable(inner: Any) -> None:
     for name, value in _without(vars(inner), "state", "param_groups", "defaults").items():
         if not (name.startswith("_optimizer_") or _is_constant(value)):
             _refuse(inner, f"in its attribute {name}")
-    for key, entry in inner.state.items():
-        for name, value in entry.items() if isinstance(key, Tensor) else ():
-            if not (isinstance(value, Tensor) or _is_constant(value)):
-                _refuse(inner, f"as {name!r} in its state")
 
 
 def _is_constant(value: Any) -> bool:
@@ -176,5 +196,5 @@ def _without(mapping: Mapping[str, Any], *keys: str) -> dict[str, Any]:
 def _refuse(inner: Any, where: str) -> NoReturn:
     raise ValueError(
         f"{type(inner).__name__} keeps data that may differ between workers {where}, so the "
-        "simulator cannot run it for each. Use real ranks, or keep it in tensors of its state."
+        "simulator cannot run it for each. Use real ranks, or keep it in each parameter's state."
     )

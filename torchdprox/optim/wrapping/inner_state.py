@@ -13,8 +13,11 @@ from torch import Tensor
 
 from torchdprox._shards import is_sharded, local, placed_like, replicated_like
 from torchdprox.gossip.communicator import Communicator
-from torchdprox.optim.engine.parameters import listed
+from torchdprox.optim.engine import contents
+from torchdprox.optim.engine.parameters import Group, labelled, listed
+from torchdprox.optim.state.serialization import HEADER
 from torchdprox.optim.wrapping import inner as stepping
+from torchdprox.optim.wrapping import packing
 
 Entry = dict[str, Any]
 
@@ -29,7 +32,11 @@ def entries(inner: Any, communicator: Communicator) -> dict[Tensor, Entry]:
         for param in group["params"]:
             if param.requires_grad and not found[param]:
                 found[param] = _placeholders(inner, group, param, communicator)
-    return {param: {n: local(v) for n, v in entry.items()} for param, entry in found.items()}
+    packages = contents.packages(inner)
+    return {
+        param: {name: packing.pack(local(value), packages) for name, value in entry.items()}
+        for param, entry in found.items()
+    }
 
 
 def summary(inner: Any) -> tuple[Any, ...]:
@@ -37,13 +44,33 @@ def summary(inner: Any) -> tuple[Any, ...]:
 
     It is a tuple, which `torch.distributed.checkpoint` stores and loads whole.
     """
-    saved = inner.state_dict()
     forms = [
         {name: _form(param, name, value) for name, value in entry.items()}
         for param, entry in _current(inner).items()
     ]
-    loose = {key: value for key, value in saved["state"].items() if not isinstance(key, int)}
-    return forms, loose, {k: v for k, v in saved.items() if k not in ("state", "param_groups")}
+    return forms, *_shared(inner)
+
+
+def require_plain(inner: Any, communicator: Communicator) -> None:
+    """Raise if some of the state could be saved or sent only by pickling it."""
+    saved = entries(inner, communicator)
+    places = [(f" for {label}", saved[param]) for label, param, _ in labelled(inner.param_groups)]
+    for where, entry in [*places, *(("", part) for part in _shared(inner))]:
+        for name, value in entry.items():
+            for kind in packing.unpackable(value):
+                raise ValueError(
+                    f"{type(inner).__name__} keeps a {kind.__qualname__} as {name!r} in its "
+                    f"state{where}, which cannot be saved or sent as plain data. Keep tensors, "
+                    "numbers, containers or objects of the optimizer's own package there."
+                )
+
+
+def share_groups(inner: Any, groups: list[Group]) -> None:
+    """Give the optimizer these groups, which may really belong to one that it wraps."""
+    current = inner.param_groups
+    for optimizer in contents.nested(inner):
+        if vars(optimizer).get("param_groups") is current:
+            optimizer.param_groups = groups
 
 
 def require_complete(saved: Sequence[Entry], summary: tuple[Any, ...]) -> None:
@@ -55,6 +82,20 @@ def require_complete(saved: Sequence[Entry], summary: tuple[Any, ...]) -> None:
             )
 
 
+def unpacked(data: Any, inner: Any, communicator: Communicator, param: Tensor | None = None) -> Any:
+    """Return a parameter's entry, or the summary, with the objects that it stands for."""
+    workers = communicator.size if communicator.rank is None else None
+    device = None if param is None else param.device
+    packages = contents.packages(inner)
+    if param is None:
+        return packing.unpack(data, packages, workers, device)
+    # torch's loader knows which tensors stay on the host.
+    return {
+        name: v if isinstance(v, Tensor) else packing.unpack(v, packages, workers, device)
+        for name, v in data.items()
+    }
+
+
 def install(inner: Any, saved: Mapping[Tensor, Entry], summary: tuple[Any, ...]) -> None:
     all_forms, loose, extra = summary
     params = listed(inner.param_groups)
@@ -63,18 +104,51 @@ def install(inner: Any, saved: Mapping[Tensor, Entry], summary: tuple[Any, ...])
         for index, (param, forms) in enumerate(zip(params, all_forms, strict=True))
         if forms and param in saved
     }
-    groups = inner.state_dict()["param_groups"]
-    inner.load_state_dict({"state": state | loose, "param_groups": groups, **extra})
-    for index, entry in state.items():  # torch's loader casts them to the parameter's dtype.
+    # torch's loader casts tensors to the parameter's dtype, and garbles strings and arrays.
+    loadable = {i: {n: _loadable(v) for n, v in entry.items()} for i, entry in state.items()}
+    current = inner.state_dict()
+    usual = {"state": loadable | loose, "param_groups": current.get("param_groups")}
+    inner.load_state_dict({key: usual[key] for key in usual if key in current} | extra)
+    for index, entry in state.items():
         loaded = inner.state.get(params[index], {})
-        for name, value in entry.items():
-            if isinstance(value, Tensor) and name in loaded and loaded[name].dtype != value.dtype:
+        for name in entry.keys() & loaded.keys():
+            value = entry[name]
+            if not contents.is_ordinary(local(value)):
+                loaded[name] = value
+            elif loaded[name].dtype != value.dtype:
                 loaded[name] = value.to(loaded[name].device)
 
 
+def _loadable(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _loadable(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_loadable, value))
+    return value if isinstance(value, Tensor | int | float) else None
+
+
 def _current(inner: Any) -> dict[Tensor, Entry]:
-    state = inner.state_dict()["state"]
+    state = inner.state_dict().get("state", {})
     return {param: state.get(index, {}) for index, param in enumerate(listed(inner.param_groups))}
+
+
+def _shared(inner: Any) -> tuple[Entry, Entry]:
+    """Return, packed, what belongs to no parameter: in the state, and beside it."""
+    saved = inner.state_dict()
+    loose = {key: v for key, v in saved.get("state", {}).items() if not isinstance(key, int)}
+    extra = {k: _without_ours(v) for k, v in saved.items() if k not in ("state", "param_groups")}
+    return packing.pack((loose, extra), contents.packages(inner))
+
+
+def _without_ours(value: Any) -> Any:
+    """The state dict of a wrapped optimizer repeats the groups, with their operators."""
+    if not (type(value) is dict and "param_groups" in value):
+        return value
+    groups = [
+        {key: option for key, option in group.items() if key not in ("prox", HEADER)}
+        for group in value["param_groups"]
+    ]
+    return {key: _without_ours(item) for key, item in value.items()} | {"param_groups": groups}
 
 
 def _placeholders(inner: Any, group: Any, param: Tensor, communicator: Communicator) -> Entry:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from torchdprox.optim.engine.stepper import Stepper
 from torchdprox.optim.state import serialization
 from torchdprox.optim.state.run import Run
 from torchdprox.optim.wrapping import inner_state
-from torchdprox.optim.wrapping.inner import require_suitable
+from torchdprox.optim.wrapping.inner import require_following, require_suitable
 from torchdprox.optim.wrapping.rule import WrappingState
 from torchdprox.prox import resolve
 
@@ -25,6 +26,7 @@ class Wrapper(GossipOptimizer):
 
     _inner: torch.optim.Optimizer
     _name: str  # In checkpoints, where a user's subclass must not change it.
+    _probed = False
 
     def __init__(
         self,
@@ -93,7 +95,15 @@ class Wrapper(GossipOptimizer):
 
     def _current_stepper(self) -> Stepper:
         self._follow_inner()
+        if not self._probed and self._moves_weights():
+            require_following(self._inner, self._communicator, self._name)
+            self._probed = True
         return super()._current_stepper()
+
+    def _moves_weights(self) -> bool:
+        """Whether anything but the inner optimizer changes them, or may come to."""
+        gossips = self._communicator.size > 1 or self._communicator.may_grow
+        return gossips or any(group["prox"] for group in self.param_groups)
 
     def _follow_inner(self) -> None:
         """Catch up with groups that were loaded into the inner optimizer, or added to it."""
@@ -102,7 +112,7 @@ class Wrapper(GossipOptimizer):
             for ours, loaded in zip(self.param_groups, groups, strict=False):
                 ours.update({key: value for key, value in loaded.items() if key != "prox"})
             self.param_groups += groups[len(self.param_groups) :]
-            self._inner.param_groups = self.param_groups
+            inner_state.share_groups(self._inner, self.param_groups)
         if new := [group for group in self.param_groups if "prox" not in group]:
             for group in new:
                 self._prepare(group)
@@ -118,12 +128,15 @@ class Wrapper(GossipOptimizer):
     def _saved_locals(self) -> dict[str, Any]:
         return super()._saved_locals() | {"inner": inner_state.summary(self._inner)}
 
+    def _require_plain_state(self) -> None:
+        inner_state.require_plain(self._inner, self._communicator)
+
     def _install(self, loaded: serialization.Loaded) -> None:
-        self._inner.param_groups = self.param_groups
-        entries = {
+        inner_state.share_groups(self._inner, self.param_groups)
+        packed = {
             param: entry.pop(WrappingState.inner.key) for param, entry in loaded.state.items()
         }
-        inner_state.install(self._inner, entries, loaded.local["inner"])
+        inner_state.install(self._inner, *self._unpacked(packed, loaded.local["inner"]))
         self._follow_inner()
         super()._install(loaded)
 
@@ -131,4 +144,10 @@ class Wrapper(GossipOptimizer):
         loaded = super()._read(saved)
         states = (WrappingState(loaded.state.get(param, {})) for param in self._parameters())
         inner_state.require_complete([state.inner or {} for state in states], loaded.local["inner"])
+        entries = {param: WrappingState(entry).inner for param, entry in loaded.state.items()}
+        self._unpacked(entries, loaded.local["inner"])  # Raises while nothing has changed.
         return loaded
+
+    def _unpacked(self, entries: dict[Tensor, Any], summary: Any) -> tuple[dict[Tensor, Any], Any]:
+        unpack = partial(inner_state.unpacked, inner=self._inner, communicator=self._communicator)
+        return {p: unpack(entry, param=p) for p, entry in entries.items()}, unpack(summary)
