@@ -39,34 +39,49 @@ def local_gradient(param: Any) -> Tensor | None:
 
 
 def placed_like(param: Any, shard: Tensor) -> Any:
-    """The inverse of `local`, for a tensor that is laid out as `param` is."""
+    """The inverse of `local`, for a tensor that is laid out and placed as `param` is."""
     if not is_sharded(param):
         return shard
-    from torch.distributed.tensor import DTensor
-
-    return DTensor.from_local(
-        shard, param.device_mesh, param.placements, shape=param.shape, stride=param.stride()
-    )
+    if local(param).device.type == param.device_mesh.device_type:
+        return _on_mesh(param, shard)
+    # FSDP has offloaded the shards to the host, from where `from_local` would move this one.
+    placed = torch.empty_like(param, dtype=shard.dtype)
+    local(placed).copy_(shard)
+    return placed
 
 
 def replicated_like(param: Any, tensor: Tensor) -> Any:
     from torch.distributed.tensor import DTensor
 
-    return DTensor.from_local(tensor, param.device_mesh)
+    return DTensor.from_local(tensor, param.device_mesh).to(local(param).device)
 
 
 def whole(param: Any, rows: Tensor) -> Tensor:
     """Join the shards of a tensor like `param` with a worker axis. All shards' ranks call this."""
     if not is_sharded(param):
         return rows
-    return placed_like(param, rows[0].contiguous()).full_tensor().unsqueeze(0)
+    return _on_mesh(param, rows[0].contiguous()).full_tensor().to(rows.device).unsqueeze(0)
 
 
 def own_part(param: Any, rows: Tensor) -> Tensor:
     """The inverse of `whole`. It sends nothing."""
     if not is_sharded(param):
         return rows
-    return local(replicated_like(param, rows[0]).redistribute(placements=param.placements))[None]
+    shard = local(replicated_like(param, rows[0]).redistribute(placements=param.placements))
+    return shard.to(rows.device)[None]
+
+
+def reshard(roots: Iterable[nn.Module]) -> None:
+    """Make FSDP drop the weights that it has gathered. It sends nothing.
+
+    It keeps some after a forward pass with no backward pass. They then stand in for the
+    parameters, and later changes of the shards do not reach them.
+    """
+    from torch.distributed.fsdp import FSDPModule
+
+    for module in {module: None for root in roots for module in root.modules()}:
+        if isinstance(module, FSDPModule):
+            module.reshard()
 
 
 def on_whole(param: Any, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
@@ -96,7 +111,9 @@ class WorkerRanks:
     def total(self, values: Tensor) -> Tensor:
         """Sum in place over the ranks."""
         for group in self._groups:
-            dist.all_reduce(values, group=group)
+            message = values.to(_host_or_device(group)) if values.is_cpu else values
+            dist.all_reduce(message, group=group)
+            values.copy_(message)
         return values
 
     def gather(self, values: list[Any]) -> list[Any]:
@@ -107,10 +124,23 @@ class WorkerRanks:
         return values
 
 
+def _on_mesh(param: Any, shard: Tensor) -> Any:
+    from torch.distributed.tensor import DTensor
+
+    return DTensor.from_local(
+        shard, param.device_mesh, param.placements, shape=param.shape, stride=param.stride()
+    )
+
+
+def _host_or_device(group: Any) -> str:
+    """Where values from the host must be for the group to send them."""
+    devices = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    return "cpu" if "cpu" in devices else devices[0]
+
+
 def _all_gather_bytes(own: Tensor, group: Any) -> list[Tensor]:
     """Return each rank's bytes, padded to the longest."""
-    devices = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
-    device = "cpu" if "cpu" in devices else devices[0]
+    device = _host_or_device(group)
     longest = torch.tensor(len(own), device=device)
     dist.all_reduce(longest, dist.ReduceOp.MAX, group)
     padded = nn.functional.pad(own, (0, int(longest) - len(own))).to(device)

@@ -1,5 +1,6 @@
 """Several optimizers on one process group, and several process groups in one job."""
 
+import copy
 import warnings
 from unittest import mock
 
@@ -7,8 +8,9 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
@@ -17,6 +19,7 @@ import torchdprox as tdp
 from tests.ranks import run_ranks
 from tests.training import dprox, wrapped
 from torchdprox import prox, topology
+from torchdprox._shards import placed_like
 
 
 def pair(group=None):
@@ -152,9 +155,81 @@ def on_mesh(rank, size, path):
     norm = DistributedDataParallel(nn.BatchNorm1d(1), process_group=mesh.get_group("machine"))
     optimizer = dprox(norm.parameters(), communicator=pair(mesh.get_group("gossip")))
     norm.module.running_mean.fill_(rank)
-    optimizer.finalize()
-    assert norm.module.running_mean == 1.5
+    norm.module.register_buffer("codes", torch.tensor(rank))
+    optimizer.finalize(buffers={"codes": 1})
+    assert (norm.module.running_mean, norm.module.codes) == (1.5, 2)
+    optimizer.train()
+    assert (norm.module.running_mean, norm.module.codes) == (rank, rank)
+
+    for make in (dprox, wrapped):
+        validating_under_fsdp(rank, mesh, make)
     return results
+
+
+def validating_under_fsdp(rank, mesh, make):
+    inputs = torch.randn(4, 8, 4, generator=torch.Generator().manual_seed(0))
+
+    def run(validate):
+        torch.manual_seed(0)
+        # One rank's shards of the last two layers are empty.
+        layers = nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Linear(6, 1), nn.BatchNorm1d(1)
+        model = nn.Sequential(*layers)
+        model.register_buffer("codes", torch.tensor(rank + 5))
+        plain = copy.deepcopy(model).eval()
+        fully_shard(model[2], mesh=mesh["machine"], reshard_after_forward=False)
+        fully_shard(model, mesh=mesh["machine"])
+        gossip = pair(mesh.get_group("gossip"))
+        optimizer = make(tdp.param_groups(model, prox.Sparsity(0.5, 4)), communicator=gossip)
+
+        @torch.no_grad()
+        def output():
+            """The model computes with the weights that its shards hold."""
+            result = model.eval()(inputs[0])
+            state = dict(zip(names, map(DTensor.full_tensor, params), strict=True)) | dict(
+                model.named_buffers()
+            )
+            plain.load_state_dict(state)
+            torch.testing.assert_close(result, plain(inputs[0]))
+            model.train()
+            return result
+
+        names, params = zip(*model.named_parameters(), strict=True)
+        for step in range(4):
+            optimizer.zero_grad()
+            (model(inputs[rank]) - inputs[rank, :, :1]).square().mean().backward()
+            optimizer.step()
+            if validate and step < 2:
+                output()
+                with optimizer.evaluating(loader=[inputs[rank]] if step else None):
+                    output()
+            elif validate and step == 2:
+                optimizer.finalize(buffers="mean")
+                output()
+                optimizer.train()
+        if validate:
+            output()
+        optimizer.finalize(loader=[inputs[rank]] * (1 + rank % 2), buffers=0)
+        assert (tdp.report.sparsity(model).fraction, model.codes) == (0.5, 5)
+        return output()
+
+    outputs = [torch.empty(8, 1) for _ in range(4)]
+    dist.all_gather(outputs, run(validate=True))
+    undisturbed = run(validate=False)
+    assert all(torch.equal(output, undisturbed) for output in outputs)
+
+
+def offloaded(rank, size):
+    """The meta device stands in for an accelerator, whose shards FSDP keeps on the host."""
+    mesh = DeviceMesh.from_group(dist.group.WORLD, "meta")
+    on_device = DTensor.from_local(torch.empty(3, device="meta"), mesh, [Shard(0)])
+    param = torch.zeros_like(on_device, device="cpu")
+    gradient = placed_like(param, torch.arange(3.0))
+    assert gradient.placements == param.placements
+    assert param.add_(gradient).to_local().tolist() == [0, 1, 2]
+
+
+def test_a_gradient_stays_on_the_host_with_its_offloaded_shard():
+    run_ranks(offloaded, 1)
 
 
 @pytest.mark.filterwarnings("ignore:The gradient of worker 1")

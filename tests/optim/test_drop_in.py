@@ -269,7 +269,7 @@ def test_eval_and_train(make_job):
 
 
 @pytest.mark.filterwarnings("ignore:The delivered")
-def test_finalize_averages_running_statistics_and_nothing_else(make):
+def test_finalize_averages_running_statistics_and_names_other_buffers(make):
     model = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.BatchNorm1d(3, affine=False))
     model.register_buffer("private", torch.zeros(()))
     workers = tdp.Replicas(model, 4)
@@ -278,8 +278,11 @@ def test_finalize_averages_running_statistics_and_nothing_else(make):
     workers(torch.randn(4, 6, 2)).sin().sum().backward()
     optimizer.step()
     expected = [workers[index].running_var.mean(0).expand(4, 3) for index in (1, 2)]
-    optimizer.finalize()
+    with pytest.warns(RuntimeWarning, match="differ in the buffers private"):
+        optimizer.finalize()
     torch.testing.assert_close([workers[1].running_var, workers[2].running_var], expected)
+    assert workers.private.tolist() == [0, 0, 0, 0]
+    optimizer.train()
     assert workers.private.tolist() == [0, 1, 2, 3]
 
 

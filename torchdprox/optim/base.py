@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import itertools
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, ClassVar
@@ -22,7 +22,9 @@ from torchdprox.gossip.compression import codec_named
 from torchdprox.optim.churn import outages
 from torchdprox.optim.engine import delivery, discovery, parameters, statistics, wrappers
 from torchdprox.optim.engine.attached import Attached
+from torchdprox.optim.engine.combining import Choice
 from torchdprox.optim.engine.edits import EditDetector
+from torchdprox.optim.engine.handover import Handover
 from torchdprox.optim.engine.parameters import Group
 from torchdprox.optim.engine.rule import Context, Rule
 from torchdprox.optim.engine.screening import Scaling
@@ -134,17 +136,20 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         """
         with self._changing():
             if self.training:
-                self._deliver(model, loader, average=False)
-            elif loader is not None:
-                self._statistics.fit(model, loader)
+                self._deliver(model, average=False)
+                self._handover.fit(model, loader)
+                self._handover.warn_if_stale(model, self.state)
+            else:
+                self._handover.fit(model, loader)
 
     def train(self) -> None:
-        """Return to the training weights, bit for bit. Edits made in eval mode are kept."""
+        """Return to the training weights and buffers, bit for bit. Edits in eval mode are kept."""
         if not self.training:
             with self._changing():
+                self._handover.reshard()
                 self._verify()
                 delivery.restore(self.state)
-                self._statistics.restore()
+                self._handover.restore()
             self._run.evaluating = False
 
     @contextmanager
@@ -166,25 +171,33 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 self.train()
 
     def finalize(
-        self, model: nn.Module | None = None, *, loader: Iterable[Any] | None = None
+        self,
+        model: nn.Module | None = None,
+        *,
+        loader: Iterable[Any] | None = None,
+        buffers: str | int | Mapping[str, str | int] | None = None,
     ) -> None:
         """Leave the same sparse, feasible model on every worker. All workers call this together.
 
-        The running statistics of normalisation layers are averaged too. The optimizer is then in
-        eval mode, and `train()` returns to each worker's own weights.
+        Running statistics and an attached `AveragedModel` are averaged too. Layers that each worker
+        trains with another optimizer keep their buffers. The optimizer is then in eval mode, and
+        `train()` returns to each worker's own weights and buffers.
 
         Args:
-            model: Whose running statistics to serve. By default, those of the attached modules.
+            model: Whose buffers to serve. By default, those of the attached modules.
             loader: Training batches on which to measure the statistics for the delivered weights.
                 Each is the model's input, a tuple or list that starts with it, a dict of keyword
                 inputs, or a function that runs the model. Without any, there is a warning if the
                 weights have moved enough to matter.
+            buffers: How to combine other buffers that differ: "mean", the number of the worker
+                whose values all take, or "personal". A dict chooses by the name of a buffer or
+                module, or by a glob. By default all take worker 0's, with a warning.
 
         Raises:
             NotFiniteError: On every worker, if any has NaN or infinite weights.
         """
         with self._changing():
-            self._attempt("finalize", lambda: self._finalize(model, loader))
+            self._attempt("finalize", lambda: self._finalize(model, loader, buffers))
 
     def status(self) -> dict[str, Any]:
         """Return plain numbers and names for any logger. It does not communicate.
@@ -273,7 +286,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 if not param.is_meta and param.numel() and delivery.given(rule, param).all()
             ]
         given = wholly_given or self._resume.given
-        return {"given": given, "statistics": self._statistics.set_aside, "absent": self._absent}
+        return {"given": given, "absent": self._absent, **self._handover.state()}
 
     # Setting up.
 
@@ -294,6 +307,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self._communicator, self._run, self._options = communicator, run, options
         self._resume, self._edits, self._attached = Resume(communicator), EditDetector(), Attached()
         self._statistics = statistics.Statistics(self._attached, communicator)
+        self._handover = Handover(self._attached, self._statistics, communicator)
         self._absent: list[int] = []  # The simulated workers that are cut off; see `outages`.
         self._stream = 0
         self._hold(params, defaults)
@@ -359,38 +373,32 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
 
     # Delivering.
 
-    def _finalize(self, model: nn.Module | None, loader: Iterable[Any] | None) -> None:
-        communicator, worker_ranks, buffers = self._communicator, self._worker_ranks(), []
+    def _finalize(
+        self, model: nn.Module | None, loader: Iterable[Any] | None, buffers: Choice
+    ) -> None:
+        handover = self._handover
+        handover.reshard(model)
+        worker_ranks = self._worker_ranks()
         if self._absent:
             outages.leave_out(self._current_stepper(), self._absent)
-        if communicator.size > 1 or worker_ranks:
-            buffers = self._statistics.buffers(model)
-            if model is None:
-                self._attached.warn_if_model_is_unknown()
         settings = {
             "the optimizer": str(self._stream),
             "the steps taken": str(self._run.steps),
-            "the running statistics": str([tuple(buffer.shape) for buffer in buffers]),
+            **handover.settings(model, buffers, worker_ranks),
             **parameters.describe_parameters(self.param_groups),
         }
-        require_agreement(communicator, settings)
-        self._deliver(model, loader, average=True)
-        self._statistics.average(buffers, worker_ranks)
-        self._statistics.mend()
+        require_agreement(self._communicator, settings)
+        self._deliver(model, average=True)
+        handover.combine(model, loader, buffers, worker_ranks, self._absent)
+        handover.warn_if_stale(model, self.state)
 
-    def _deliver(
-        self, model: nn.Module | None, loader: Iterable[Any] | None, *, average: bool
-    ) -> None:
+    def _deliver(self, model: nn.Module | None, *, average: bool) -> None:
+        self._handover.reshard(model)
         self._resolve_operators()
         self._verify()
-        rule = self._current_stepper().rule
-        delivered = delivery.prepare(rule, average=average)
-        delivery.install(rule, delivered)
+        stepper = self._current_stepper()
+        delivery.deliver(stepper.rule, stepper.spare(), average=average)
         self._run.evaluating = True
-        if loader is not None:
-            self._statistics.fit(model, loader)
-        else:
-            self._statistics.warn_if_stale(model, {p: rule.state_of(p) for p in delivered})
 
     def _worker_ranks(self) -> WorkerRanks:
         """The ranks that shard this worker, or that DDP keeps equal to this one."""
@@ -443,7 +451,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self._communicator.rounds = loaded.rounds
         self._communicator.bytes_sent = loaded.local["bytes_sent"]
         self._absent = list(loaded.local.get("absent", ()))
-        self._statistics.set_aside = list(loaded.local.get("statistics", ()))
+        self._handover.load(loaded.local)
         with untracked():
             checksums = loaded.checksums if loaded.run.steps else {}
             self._resume.expect(checksums, loaded.local.get("given", []))

@@ -47,6 +47,10 @@ class OverlappingStepper(Stepper):
         self._wait(exchange)
         self._commit()
 
+    def spare(self) -> dict[Tensor, Tensor]:
+        # Between backward() and step(), that memory holds the messages.
+        return super().spare() if self._exchange is None else {}
+
     def _arrange(self) -> None:
         """Hook the parameters that have none yet. This may run in a hook, so it removes none."""
         super()._arrange()

@@ -113,7 +113,9 @@ class DProxRule(Rule):
 
     def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
         state = self.state_of(param)
-        x = iterates(param, state, group).x
+        x = exact_weights(param, state)
+        if state.offset is not None:  # As in `iterates`, but with no other sequence in memory.
+            x -= state.offset.to(x) * Progress.of(group).behind
         if group["prox"] is not None and state.subgradient is not None and not prunes(group):
             x += state.subgradient.to(x)
         return Point(x, [Progress.of(group).z_step])

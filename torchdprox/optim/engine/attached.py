@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchdprox._shards import is_sharded, reshard
 from torchdprox.optim.engine import discovery
 from torchdprox.optim.engine.parameters import Group
 
@@ -40,6 +41,22 @@ class Attached:
         """Return the modules whose buffers belong to the run."""
         named = [module for module in self._objects if isinstance(module, nn.Module)]
         return named if self._named_models() else self.owners.outermost(wholly=True) + named
+
+    def roots(self, model: nn.Module | None) -> list[nn.Module]:
+        """Return the whole model, with any layers that others train, and the modules beside it."""
+        if model is not None and not isinstance(model, nn.Module):
+            raise ValueError(f"Pass the model itself, not a {type(model).__name__}.")
+        named = self._named_models()
+        beside = [o for o in self._objects if isinstance(o, nn.Module) and o not in named]
+        if model is not None:
+            return [model, *beside]
+        return (named or self.owners.outermost(wholly=False)) + beside
+
+    def reshard(self, model: nn.Module | None) -> None:
+        """Call this before looking for the model: gathered weights hide its parameters."""
+        if any(map(is_sharded, self.owners.params)):
+            known = [model, *self._objects, *self.owners.found()]
+            reshard(module for module in known if isinstance(module, nn.Module))
 
     def model_for_loader(self) -> nn.Module:
         """Return the one module that a loader's batches are meant for."""

@@ -125,6 +125,12 @@ class Bucket:
         """Work space for one step. A gradient that has to be copied arrives in it."""
         return self.zeros()
 
+    def spare(self) -> dict[Tensor, Tensor]:
+        """Return `work` as a view for each parameter, or nothing if no step has needed it."""
+        if "work" not in vars(self):
+            return {}
+        return dict(zip(self.params, self.views(self.work), strict=True))
+
     def views(self, flat: Tensor) -> list[Tensor]:
         """Cut a matrix, or a stack of them, into views shaped like the parameters."""
         pieces = zip(flat.split(self._widths, dim=-1), self._aliases, strict=True)

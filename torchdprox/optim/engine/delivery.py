@@ -14,15 +14,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdprox._device import all_finite
 from torchdprox._shards import local, on_whole
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
 from torchdprox.optim.engine import pruning
-from torchdprox.optim.engine.bucket import apply_prox, by_worker, mean_over_workers, working_dtype
+from torchdprox.optim.engine.bucket import apply_prox, by_worker, working_dtype
 from torchdprox.optim.engine.edits import replaced
 from torchdprox.optim.engine.parameters import Group, labelled, prunes
 from torchdprox.optim.engine.rule import Rule
 from torchdprox.optim.engine.slots import State
 from torchdprox.prox import Operator
+
+_PIECE = 1 << 20  # Entries that are averaged at once, since each rank needs as many to receive.
 
 
 def exact_weights(param: Tensor, state: State) -> Tensor:
@@ -36,6 +39,8 @@ def training_weights(param: Tensor, state: State) -> Tensor:
     now = local(param).detach()
     if state.delivered is None:
         return now
+    if _is_as_delivered(param, state):
+        return state.training_weights.to(now)
     delivered = state.delivered.to(now)
     edited = (now != delivered) | replaced(now, delivered)
     return torch.where(edited, now, state.training_weights.to(now))
@@ -45,27 +50,60 @@ def given(rule: Rule, param: Tensor) -> Tensor:
     """Return which entries the user has set since the last step."""
     state, now = rule.state_of(param), local(param).detach()
     found = rule.context.edits.given(param, training_weights(param, state))
-    return found if state.delivered is None else found | (now != state.delivered.to(now))
+    if state.delivered is None or _is_as_delivered(param, state):
+        return found
+    return found | (now != state.delivered.to(now))
 
 
-def prepare(rule: Rule, *, average: bool, keep_edits: bool = True) -> dict[Tensor, Tensor]:
-    """Return each trained parameter's delivered weights. Changes nothing."""
+def prepare(
+    rule: Rule, spare: Mapping[Tensor, Tensor], *, average: bool, keep_edits: bool = True
+) -> dict[Tensor, Tensor]:
+    """Return each trained parameter's delivered weights. Changes only the `spare` memory."""
     _require_finite(rule, average)
     delivered: dict[Tensor, Tensor] = {}
     for group in rule.context.groups:
         params = [p for p in group["params"] if p.numel() and rule.context.state.get(p)]
-        masks = {p: given(rule, p) if keep_edits else torch.tensor(False) for p in params}
-        delivered |= _deliver_group(rule, group, masks, average)
+        edits = {p: mask for p in params if keep_edits and (mask := given(rule, p)).any()}
+        edited = _edited_anywhere(rule, [param in edits for param in params], average)
+        for param, was_edited in zip(params, edited, strict=True):
+            nothing = local(param).new_zeros((), dtype=torch.bool)
+            entries = edits.pop(param, nothing) if was_edited else None
+            rows = _delivered_rows(rule, param, group, entries, average)
+            if (room := spare.get(param)) is None:
+                room = rows.new_empty(local(param).shape)
+            by_worker(room, rule.communicator).copy_(rows)
+            delivered[param] = room
+            del rows  # Or it would outlive the next parameter's temporaries.
+        if prunes(group):
+            _prune(rule, group, {param: delivered[param] for param in params}, average)
     return delivered
 
 
-def install(rule: Rule, delivered: dict[Tensor, Tensor]) -> None:
-    """Put the delivered weights into the parameters, and keep the others for `restore`."""
-    for param, weights in delivered.items():
-        state = rule.state_of(param)
-        state.training_weights = training_weights(param, state).clone()
-        state.delivered = weights
-        local(param).copy_(weights)
+def deliver(rule: Rule, spare: Mapping[Tensor, Tensor], *, average: bool) -> None:
+    """Put the delivered weights into the parameters, and keep the others for `restore`.
+
+    Args:
+        rule: Whose parameters to deliver. If this raises, they are as before.
+        spare: Memory for the copy that shows later edits. It must be idle until `restore`.
+        average: Whether all workers call this, to deliver their mean.
+    """
+    states = {param: rule.state_of(param) for param in rule.context.state}
+    # In eval mode an earlier copy may fill that memory. An unedited parameter stands in for it.
+    standing_in = {param for param, state in states.items() if _is_as_delivered(param, state)}
+    free = {p: room for p, room in spare.items() if p in standing_in or states[p].delivered is None}
+    try:
+        for param in standing_in:
+            states[param].delivered = local(param).detach()
+        for param, weights in prepare(rule, free, average=average).items():
+            state = states[param]
+            kept = training_weights(param, state)
+            state.training_weights = kept.clone() if state.delivered is None else kept
+            state.delivered = weights
+            local(param).copy_(weights)
+            standing_in.discard(param)
+    finally:
+        for param in standing_in:
+            states[param].delivered = local(param).detach().clone()
 
 
 def restore(entries: Mapping[Tensor, dict[str, Any]]) -> None:
@@ -87,37 +125,45 @@ def held_once(entries: Mapping[Tensor, dict[str, Any]]) -> dict[Tensor, dict[str
 
 
 def _is_as_delivered(param: Tensor, state: State) -> bool:
-    now = local(param)
-    return state.delivered is not None and torch.equal(now, state.delivered.to(now))
+    now, delivered = local(param), state.delivered
+    if delivered is None or now.is_meta:
+        return False
+    return torch.equal(now, delivered.to(now))
 
 
-def _deliver_group(
-    rule: Rule, group: Group, masks: dict[Tensor, Tensor], average: bool
-) -> dict[Tensor, Tensor]:
+def _edited_anywhere(rule: Rule, edited: list[bool], average: bool) -> list[bool]:
+    """Return it for each parameter, over the ranks that deliver together."""
+    told = rule.communicator.gather(edited) if average else [edited]
+    return list(map(any, zip(*rule.worker_ranks.gather(told), strict=True)))
+
+
+def _delivered_rows(
+    rule: Rule, param: Tensor, group: Group, edits: Tensor | None, average: bool
+) -> Tensor:
+    """Return a row for each worker in this process, or a single one of their average."""
     communicator, prox = rule.communicator, None if prunes(group) else group["prox"]
-    edits = [[bool(mask.any()) for mask in masks.values()]]
-    edits = communicator.gather(edits[0]) if average else edits
-    edited = map(any, zip(*rule.worker_ranks.gather(edits), strict=True))
-    results = {}
-    for (param, mask), was_edited in zip(masks.items(), edited, strict=True):
-        weights, steps = rule.point(param, group, together=average)
-        pruned = rule.state_of(param).pruned
-        if prunes(group) and pruning.is_shared(group) and pruned is not None:
-            weights.masked_fill_(pruned.to(weights.device), 0)
-        point = by_worker(weights, communicator).contiguous()
-        mean = mean_over_workers if rule.context.edits.covers(param) else _exact_mean
-        rows = _proximal(param, prox, mean(point, communicator) if average else point, steps)
-        if was_edited:
-            own = _proximal(param, prox, point, steps) if average else rows
-            rows = _with_given(param, prox, mask, own, rows, communicator if average else None)
-        results[param] = rows
-    if prunes(group):
-        share = group["prox"].fraction if average else group["prox"].share_at(rule.run.steps)
-        wide = {param: rows.to(working_dtype(param)) for param, rows in results.items()}
-        chosen = pruning.masks(group, wide, share, exact=True)
-        results = {param: rows.masked_fill(chosen[param], 0) for param, rows in results.items()}
-    shaped = {p: rows.expand(by_worker(p, communicator).shape) for p, rows in results.items()}
-    return {p: rows.contiguous().view(local(p).shape) for p, rows in shaped.items()}
+    weights, steps = rule.point(param, group, together=average)
+    pruned = rule.state_of(param).pruned
+    if prunes(group) and pruning.is_shared(group) and pruned is not None:
+        weights.masked_fill_(pruned.to(weights.device), 0)
+    point = by_worker(weights, communicator).contiguous()
+    if not average:
+        rows = _proximal(param, prox, point, steps)
+        return rows if edits is None else _with_given(param, prox, edits, rows, rows, None)
+    own = None if edits is None else _proximal(param, prox, point.clone(), steps)
+    mean = _mean_in_place(point, communicator, exact=not rule.context.edits.covers(param))
+    rows = _proximal(param, prox, mean, steps)
+    if edits is None or own is None:
+        return rows
+    return _with_given(param, prox, edits, own, rows, communicator)
+
+
+def _prune(rule: Rule, group: Group, delivered: Mapping[Tensor, Tensor], average: bool) -> None:
+    share = group["prox"].fraction if average else group["prox"].share_at(rule.run.steps)
+    rows = {param: by_worker(weights, rule.communicator) for param, weights in delivered.items()}
+    ranked = {p: (own[:1] if average else own).to(working_dtype(p)) for p, own in rows.items()}
+    for param, mask in pruning.masks(group, ranked, share, exact=True).items():
+        rows[param].masked_fill_(mask, 0)
 
 
 def _proximal(param: Tensor, prox: Operator | None, point: Tensor, steps: list[float]) -> Tensor:
@@ -141,17 +187,25 @@ def _with_given(
     mask = mask.expand(now.shape).reshape(own.shape)
     rows = torch.where(mask, now.reshape(own.shape), own)
     if averaging is not None:
-        mean = _exact_mean(rows.to(working_dtype(param)), averaging).to(rows.dtype)
-        rows = torch.where(mean_over_workers(mask.float(), averaging) > 0, mean, usual)
+        wide = rows.to(working_dtype(param)).contiguous()
+        mean = _mean_in_place(wide, averaging, exact=True).to(rows.dtype)
+        anywhere = _mean_in_place(mask.float().contiguous(), averaging, exact=False) > 0
+        rows = torch.where(anywhere, mean, usual)
     return rows if prox is None else on_whole(param, lambda full: _feasible(prox, full), rows)
 
 
-def _exact_mean(rows: Tensor, communicator: Communicator) -> Tensor:
-    """A mean of differences, which leaves the weights alone where the workers agree."""
-    first = rows.clone(memory_format=torch.contiguous_format)
-    if first.numel():
-        communicator.broadcast(first)
-    return first[:1] + mean_over_workers(rows - first, communicator)
+def _mean_in_place(rows: Tensor, communicator: Communicator, *, exact: bool) -> Tensor:
+    """Return the mean as one row. If `exact`, weights that the workers agree on stay the same."""
+    if not rows.numel():
+        return rows[:1]
+    for piece in rows.view(1, -1).split(_PIECE, dim=1) if len(rows) == 1 else [rows]:
+        if exact:
+            communicator.broadcast(first := piece.clone())
+            communicator.average(piece.sub_(first))
+            piece.add_(first)
+        else:
+            communicator.average(piece)
+    return rows[:1]
 
 
 def _feasible(prox: Operator, rows: Tensor) -> Tensor:
@@ -165,7 +219,7 @@ def _require_finite(rule: Rule, everywhere: bool) -> None:
     communicator, problem = rule.communicator, None
     for label, param, _ in labelled(rule.context.groups):
         rows = by_worker(param, communicator)
-        if rule.context.state.get(param) and not rows.isfinite().all():
+        if rule.context.state.get(param) and not all_finite(rows):
             flags = ~rows.reshape(len(rows), -1).isfinite().all(1)
             problem = str(NotFiniteError.of(f"The weights in {label}", flags, communicator))
             break

@@ -67,6 +67,8 @@ class EditDetector:
             return nothing
         values, stride = self._samples[param]
         now, before = _sample(weights, values, stride), values.to(weights)
+        if torch.equal(now, before):
+            return nothing
         if stride == 1:
             return (now != before) | replaced(now, before)
         # Of a partial edit, only the zeros can be recognised.
@@ -80,7 +82,7 @@ class EditDetector:
 
 def replaced(now: Tensor, before: Tensor, share: float = 0.9) -> Tensor:
     """Whether so many nonzero entries differ that the rest are equal only by chance."""
-    return (now != before).sum() > share * ((now != 0) | (before != 0)).sum()
+    return (now != before).count_nonzero() > share * ((now != 0) | (before != 0)).count_nonzero()
 
 
 def _sample(weights: Tensor, like: Tensor, stride: int) -> Tensor:

@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Iterable
 from concurrent.futures import Future
 
+from torch import Tensor
+
 from torchdprox.gossip import background
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.consensus import Address, Exchange
@@ -65,6 +67,11 @@ class Stepper:
         self.settle()
         if self._travelling and self.context.communicator.background is not None:
             self.context.communicator.background.finish()
+
+    def spare(self) -> dict[Tensor, Tensor]:
+        """Return memory shaped like the parameters, which is idle until the next step."""
+        self.settle()
+        return {p: room for bucket in self.layout.buckets for p, room in bucket.spare().items()}
 
     def _begin(self) -> None:
         self.refresh()

@@ -7,6 +7,7 @@ from typing import Any
 from torchdprox.optim.engine.attached import Attached
 from torchdprox.optim.engine.bucket import Sample
 from torchdprox.optim.engine.edits import EditDetector
+from torchdprox.optim.engine.handover import Handover
 from torchdprox.optim.engine.parameters import listed
 from torchdprox.optim.engine.statistics import Statistics
 from torchdprox.optim.state.serialization import HEADER
@@ -16,7 +17,7 @@ from torchdprox.optim.state.start import Resume
 ATTRIBUTES = (
     *("_communicator", "_run", "_options", "_resume", "_edits", "_statistics", "_attached"),
     *("_admitting", "_wrapper_unchecked", "_absent", "_inner", "_compile", "_offload", "_overlap"),
-    "_memory",
+    *("_memory", "_handover"),
 )
 
 
@@ -35,10 +36,13 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         vars(statistics).update(vars(state["_statistics"]))
         vars(edits).update(vars(state.pop("_footprints")))
         vars(edits)["_samples"] = {p: Sample(*s) for p, s in vars(edits).pop("_prints").items()}
+    handover = Handover(attached, statistics, state["_communicator"])
+    handover.load({"statistics": vars(statistics).pop("set_aside", ())})
     absent = list(state.get("_absent", ()))
     return state | {
         "_attached": attached,
         "_edits": edits,
         "_statistics": statistics,
+        "_handover": handover,
         "_absent": absent,
     }
