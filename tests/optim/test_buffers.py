@@ -11,6 +11,7 @@ from torch.optim.swa_utils import AveragedModel
 import torchdprox as tdp
 from tests.ranks import run_ranks
 from tests.training import BOTH, dprox, same_data
+from torchdprox.elastic import SimulatedChurn
 
 pytestmark = pytest.mark.filterwarnings(
     "error", "ignore:The delivered", "ignore::DeprecationWarning"
@@ -118,10 +119,15 @@ def test_real_ranks_do_the_same_and_fail_together(tmp_path):
     run_ranks(on_ranks, 3, tmp_path)
 
 
-def test_a_worker_with_nan_is_not_the_one_that_all_follow():
-    model, optimizer = build(dprox, three())
+@pytest.mark.parametrize("fault", ["NaN", "gone"])
+def test_all_follow_a_sound_worker(fault):
+    churn = SimulatedChurn(tdp.topology.ring, 3)
+    model, optimizer = build(dprox, churn)
     model.vq.fill(torch.arange(3))
-    model.vq.sums[0, 0] = math.nan
+    if fault == "NaN":
+        model.vq.sums[0, 0] = math.nan
+    else:
+        churn.leave(0)
     with pytest.warns(RuntimeWarning, match="those of worker 1"):
         optimizer.finalize()
     assert model.vq.counts.tolist() == [5, 5, 5]

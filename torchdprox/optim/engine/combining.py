@@ -196,7 +196,10 @@ class Combination:
                 ways[key] = way
         self._guessed = [key for key, way in ways.items() if way is None]
         unfit = {*absent, *(w for key in self._guessed for r in reports[key] for w in r.spoilt)}
-        source = next((w for w in range(self._communicator.size) if w not in unfit), 0)
+        communicator = self._communicator
+        # In the simulator, a worker that has left keeps its row.
+        workers = communicator.members if communicator.rank is None else range(communicator.size)
+        source = next((worker for worker in workers if worker not in unfit), workers[0])
         return ways | dict.fromkeys(self._guessed, source)
 
     def _varies(self, key: str, field: str) -> bool:

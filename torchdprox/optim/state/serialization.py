@@ -65,7 +65,11 @@ def write(
         | {"prox": group["prox"] and (group["prox"].to_data() or dict(_UNSAVED_PROX))}
         for group in packed["param_groups"]
     ]
-    extras = {name: _plain(value) for name, value in saved.local.items() if value}
+    extras = {name: value for name, value in saved.local.items() if value}
+    if copy:
+        entries, extras = list(map(_plain, entries)), _plain(extras)
+    else:
+        entries, extras = _uncopied((entries, extras))
     versions = [slot.version for entry in entries for slot, _ in saved.schema(entry).items()]
     versions.append(2 if saved.options or extras or "-" in owner else 1)
     saved_groups[0][HEADER] = {
@@ -83,7 +87,6 @@ def write(
         "checksums": list(map(checksum, params)),
         **extras,
     }
-    entries = list(map(_plain, entries)) if copy else _uncopied(entries)
     return _assemble(saved_groups, params, entries, owner, own)
 
 
@@ -294,7 +297,7 @@ def _spell(owner: str) -> str:
     return owner.replace("rank", "rank ").replace("-group", " of the group from global rank ")
 
 
-def _uncopied(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _uncopied(data: Any) -> Any:
     """Keep the tensors that fill their storage between them. torch.save writes all of it."""
     used: Counter[int] = Counter()
 
@@ -313,8 +316,8 @@ def _uncopied(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
         is_dense = type(value) is Tensor and value.layout is torch.strided
         return function(value) if is_dense else others(value)
 
-    apply(count, entries, lambda _: None)
-    return apply(keep, entries, _plain)
+    apply(count, data, lambda _: None)
+    return apply(keep, data, _plain)
 
 
 def _plain(value: Any) -> Any:
