@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdprox.gossip.pickles import plain_data_only
+
 __all__ = ["equal_steps", "split_by_label", "split_dirichlet"]
 
 Batch = TypeVar("Batch")
@@ -112,7 +114,8 @@ def equal_steps(loader: Iterable[Batch], communicator: Gatherer) -> EqualSteps[B
     Raises:
         ValueError: On every rank, if any rank's loader is empty or has no length.
     """
-    lengths = communicator.gather(_length(loader))
+    with plain_data_only():
+        lengths = communicator.gather(_length(loader))
     if unusable := [rank for rank, length in enumerate(lengths) if not length]:
         raise ValueError(
             f"The loaders of ranks {unusable} are empty or have no len(). Give every rank a "

@@ -9,6 +9,7 @@ import torch
 from torchdprox.convex.basis import Basis
 from torchdprox.convex.objective import Objective
 from torchdprox.convex.problem import as_number, on_host
+from torchdprox.gossip.pickles import plain_data_only
 from torchdprox.optim.engine.bucket import by_worker, working_dtype
 
 
@@ -52,7 +53,8 @@ def read(objective: Objective, loss: Any, gauge: Basis | None) -> Reading:
     if gauge is not None:
         rows, step = [*map(gauge.gradient, rows[:2]), *map(gauge.coordinates, rows[2:])], 1.0
     own = [float(on_host(row).square().sum(1).amax().sqrt()) for row in rows]
-    shares = communicator.gather((own, as_number(loss), communicator.bytes_sent))
+    with plain_data_only():
+        shares = communicator.gather((own, as_number(loss), communicator.bytes_sent))
     norms, losses, sent = zip(*shares, strict=True)
     largest = torch.tensor(norms, dtype=torch.float64, device="cpu").amax(0).tolist()
     return Reading._make([*largest, step, sum(losses) / communicator.size, sum(sent)])

@@ -13,6 +13,7 @@ from torchdprox.convex.basis import Basis, spread
 from torchdprox.convex.objective import Objective
 from torchdprox.convex.smoothness import estimate_smoothness
 from torchdprox.convex.units import TOLERATED_SPREAD, Units
+from torchdprox.gossip.pickles import plain_data_only
 from torchdprox.optim.dprox.optimizer import DProx
 from torchdprox.optim.participant import Participant
 from torchdprox.prox import Operator
@@ -107,7 +108,8 @@ class Rescaled:
         )
         with contextlib.suppress(ValueError):
             own = estimate_smoothness([z], closure, communicator=communicator, iterations=20)
-        return [L for share in communicator.gather(own) for L in share]
+        with plain_data_only():
+            return [L for share in communicator.gather(own) for L in share]
 
 
 def _allowed(scale: Tensor, blocks: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchdprox.convex.basis import Basis, spread
 from torchdprox.convex.objective import Objective
 from torchdprox.convex.problem import on_host
+from torchdprox.gossip.pickles import plain_data_only
 
 TOLERATED_SPREAD = 32.0
 _TOLERATED_COLLINEARITY = 100.0
@@ -80,7 +81,8 @@ def _pulled_in(objective: Objective) -> Tensor:
     """
 
     def loss_at(point: Tensor) -> float:
-        return sum(objective.communicator.gather(objective.probe(point)[0]))
+        with plain_data_only():
+            return sum(objective.communicator.gather(objective.probe(point)[0]))
 
     point = objective.mean(objective.point())
     loss = loss_at(point) if point.any() else math.nan

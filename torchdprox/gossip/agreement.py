@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 
 from torchdprox.gossip.communicator import Communicator
+from torchdprox.gossip.pickles import plain_data_only
 
 _SHOWN = 4
 
@@ -15,11 +16,13 @@ def digest(settings: dict[str, str]) -> int:
 
 def require_agreement(communicator: Communicator, settings: dict[str, str]) -> None:
     """Raise ValueError on every rank if any rank's settings differ from rank 0's."""
-    digests = communicator.gather(digest(settings))
+    with plain_data_only():
+        digests = communicator.gather(digest(settings))
     odd = next((rank for rank, value in enumerate(digests) if value != digests[0]), None)
     if odd is None:
         return
-    shared = communicator.gather(settings if communicator.rank in (0, odd) else {})
+    with plain_data_only():
+        shared = communicator.gather(settings if communicator.rank in (0, odd) else {})
     first, other = shared[0], shared[odd]
     differences = [
         f"  {name}: {first.get(name, 'absent')} on rank 0, "

@@ -24,6 +24,7 @@ from torchdprox import checkpoint as checkpoints
 from torchdprox._device import untracked
 from torchdprox.checkpoint import files, part
 from torchdprox.checkpoint.together import Team, together
+from torchdprox.gossip.pickles import plain_data_only
 from torchdprox.integrations._replay import Loader, buffers_set_aside
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.engine.statistics import measure
@@ -94,7 +95,9 @@ def load(writer: Path, model: nn.Module, optimizer: GossipOptimizer) -> dict[str
     """Continue from every rank's own state, or else all from the state in `writer`."""
     communicator = optimizer.communicator
     folder = writer.with_name(f"rank{communicator.rank or 0}")
-    missing = [r for r, ok in enumerate(communicator.gather(files.is_complete(folder))) if not ok]
+    with plain_data_only():
+        saved = communicator.gather(files.is_complete(folder))
+    missing = [rank for rank, complete in enumerate(saved) if not complete]
     same_size = f"-of-{communicator.size}-step-" in writer.parent.name
     if same_size and not missing:
         with together(Team(communicator, Participant(optimizer).worker_ranks)):

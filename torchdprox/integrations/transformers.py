@@ -16,6 +16,7 @@ from torchdprox import checkpoint as checkpoints
 from torchdprox._checks import count
 from torchdprox.gossip.communicator import Alone
 from torchdprox.gossip.distributed import DistributedGossip
+from torchdprox.gossip.pickles import plain_data_only
 from torchdprox.integrations._penalised import with_prox
 from torchdprox.integrations._replay import RecentBatches
 from torchdprox.integrations._start import start_alike
@@ -139,7 +140,8 @@ class GossipTrainer(Trainer):
             output = super().evaluation_loop(*args, **kwargs)
         if (optimizer := self._gossip) is not None and not self._failed:
             # Ranks that chose the best model or stopped early by other figures would part ways.
-            output.metrics.update(optimizer.communicator.gather(output.metrics)[0])
+            with plain_data_only():
+                output.metrics.update(optimizer.communicator.gather(output.metrics)[0])
         return output
 
     def save_model(self, *args: Any, **kwargs: Any) -> None:

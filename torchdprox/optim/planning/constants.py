@@ -9,6 +9,7 @@ import torch
 
 from torchdprox._checks import number
 from torchdprox.gossip.communicator import Communicator
+from torchdprox.gossip.pickles import plain_data_only
 
 PerWorker = float | Sequence[float] | torch.Tensor
 
@@ -17,7 +18,8 @@ def collect(
     L: PerWorker, mu: PerWorker, communicator: Communicator
 ) -> tuple[list[float], list[float]]:
     """Return every worker's L and μ. Bad values on one rank raise on all."""
-    shares = communicator.gather((_listed(L), _listed(mu)))
+    with plain_data_only():
+        shares = communicator.gather((_listed(L), _listed(mu)))
     smoothness = _by_worker([share[0] for share in shares], "L", communicator)
     convexity = _by_worker([share[1] for share in shares], "mu", communicator)
     number(max(smoothness), "L", positive=True)
