@@ -36,6 +36,7 @@ def train(worker: int, address: str, steps: int, pace: float) -> None:
     groups = tdp.param_groups(model, layers={"0": tdp.prox.L1(1e-3)})
     optimizer = tdp.DProx(groups, lr=0.05, communicator=gossip)  # Joins, and takes a peer's state.
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    optimizer.attach(model, scheduler)  # A newcomer's scheduler is brought forward.
     print(f"{gossip.name} starts at step {optimizer.steps}", flush=True)
 
     def accuracy() -> str:

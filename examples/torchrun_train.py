@@ -47,25 +47,22 @@ gossip = tdp.DistributedGossip(tdp.topology.one_peer_exponential(world_size), ti
 groups = tdp.param_groups(model, tdp.prox.Sparsity(0.9, args.steps))
 optimizer = tdp.DProx(groups, lr=0.2, weight_decay=1e-3, communicator=gossip)
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+optimizer.attach(model, scheduler)  # Checkpoints hold the scheduler too.
 
-start = 0
 if saved := tdp.checkpoint.load(args.checkpoints, model, optimizer, missing_ok=True):
     if saved["steps"] != args.steps:
         parser.error(f"{args.checkpoints} holds a run of {saved['steps']} steps; choose another")
-    start = saved["done"]
-    scheduler.load_state_dict(saved["scheduler"])
     if rank == 0:
-        print(f"Resuming from {args.checkpoints} after step {start}")
+        print(f"Resuming from {args.checkpoints} after step {optimizer.steps}")
 
-for done in trange(start + 1, args.steps + 1, desc="training", disable=rank > 0):
+for done in trange(optimizer.steps + 1, args.steps + 1, desc="training", disable=rank > 0):
     rows = shard[torch.randint(len(shard), (BATCH,))]  # A checkpoint holds the random state.
     optimizer.zero_grad()
     nn.functional.cross_entropy(model(pixels[rows]), labels[rows]).backward()
     optimizer.step()
     scheduler.step()
     if done % args.save_every == 0:
-        extra = {"done": done, "steps": args.steps, "scheduler": scheduler.state_dict()}
-        tdp.checkpoint.save(args.checkpoints, model, optimizer, extra)
+        tdp.checkpoint.save(args.checkpoints, model, optimizer, {"steps": args.steps})
 
 weights = torch.stack(gossip.gather(model[0].weight.detach().cpu()))
 sent = sum(gossip.gather(gossip.bytes_sent))

@@ -100,7 +100,7 @@ def spoil_one_part(rank, size, path):
         if rank == 1:
             spoil()
         with pytest.raises((ValueError, FileNotFoundError), match=message):
-            load(job, path, missing_ok=True)
+            load(job, folder, missing_ok=True)
         assert torch.equal(job.weights(), before)
     assert load(job, older).steps == 2
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdprox import _wire
 from torchdprox._shards import is_sharded, local
 from torchdprox.checkpoint import files
 from torchdprox.checkpoint.part import Part, keys_of_parameters, require_same_keys, weights
@@ -26,19 +27,25 @@ Key = str | tuple[int, str]
 
 
 def averaged(
-    folder: Path, manifest: files.Manifest, model: nn.Module, optimizer: GossipOptimizer, team: Team
+    folder: Path,
+    manifest: files.Manifest,
+    readers: dict[int, int],
+    model: nn.Module,
+    optimizer: GossipOptimizer,
+    team: Team,
 ) -> tuple[Part, bool]:
     """Return the part, in train mode, and whether the checkpoint was saved in eval mode.
 
-    The ranks share the reading. What cannot be averaged comes from worker 0.
+    `readers` has the rank that reads each part. What cannot be averaged comes from the first.
     """
     communicator, participant = optimizer.communicator, Participant(optimizer)
     schema = participant.schema
     rank, processes = communicator.rank or 0, communicator.size // communicator.local_workers
+    workers = manifest.workers if manifest.simulated else len(readers)
+    first = _first_part(folder, manifest, readers, team)
     with together(team):
         keys, current = keys_of_parameters(model, optimizer), weights(model)
         current = {key: local(value) for key, value in current.items()}
-        first = files.read_part(folder, 0, manifest)
         require_same_keys(first["model"], current)
         serialization.require_same_sizes(first["optimizer"], optimizer.param_groups)
         header = serialization.read_header(first["optimizer"])
@@ -48,10 +55,10 @@ def averaged(
             key: torch.zeros_like(total)
             for key, total in _sums(first, keys, schema, manifest).items()
         }
-        for index in range(rank, len(manifest.checksums), processes):
-            part = files.read_part(folder, index, manifest) if index else first
+        for index in (index for index, reader in readers.items() if reader == rank):
+            part = first if index == min(readers) else files.read_part(folder, index, manifest)
             for key, total in _sums(part, keys, schema, manifest).items():
-                means[key] += total * (processes / manifest.workers)
+                means[key] += total * (processes / workers)
     for mean in means.values():
         if mean.numel():
             communicator.average(mean.view(1, -1))
@@ -102,8 +109,28 @@ def averaged(
     values = [new_weights[key] for key, *_ in keys]
     shaped = [p if is_sharded(p) else value for p, value in zip(params, values, strict=True)]
     moved = serialization.transplant(saved, optimizer.state_dict(), shaped, values, states)
-    part = {"model": new_weights, "optimizer": moved, "extra": first["extra"], "random": {}}
+    part = first | {"model": new_weights, "optimizer": moved, "random": {}}
     return part, header["run"]["evaluating"]
+
+
+def _first_part(
+    folder: Path, manifest: files.Manifest, readers: dict[int, int], team: Team
+) -> Part:
+    """Return it on every rank. It is sent only if some rank's disk lacks it."""
+    communicator, index = team.communicator, min(readers)
+    is_reader = readers[index] == (communicator.rank or 0)
+    with together(team):
+        readable = is_reader or files.is_whole(folder, index, manifest)
+        own = files.read_part(folder, index, manifest) if readable else {}
+    needed = not all(communicator.gather(readable))
+    with together(team):
+        if needed and is_reader and not _wire.is_plain(own):
+            raise ValueError(
+                f"{files.part_of(folder, index)} holds more than plain data, so it cannot be sent "
+                "to the ranks that lack it. Copy its folder to every machine."
+            )
+    sent = communicator.gather(own if needed and is_reader else {})
+    return own or sent[readers[index]]
 
 
 def _sums(

@@ -1,11 +1,12 @@
-"""The files on disk, in format versions 1 and 2. Every released version must stay readable.
+"""The files on disk, in format versions 1 to 3. Every released version must stay readable.
 
 checkpoint-000007/rank0.pt, rank1.pt, …    one part for each process
 checkpoint-000007/manifest.json            their checksums, written last
 group-1/checkpoint-000007/…                the same for the gossip group from global rank 1
 
 A checkpoint carries the lowest version that can hold it. Version 2 adds "group" to the manifest,
-and its parts may hold optimizer states of version 2.
+and its parts may hold optimizer states of version 2. The parts of version 3 may hold "attached",
+and optimizer states of version 3.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import os
 import pickle
 import re
 import zlib
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -41,6 +42,10 @@ def folder_of(root: Path, number: int) -> Path:
     return root / f"checkpoint-{number:06d}"
 
 
+def part_of(folder: Path, rank: int) -> Path:
+    return folder / f"rank{rank}.pt"
+
+
 def numbers(root: Path, *, complete: bool = False) -> list[int]:
     """Return the numbers of the checkpoints under `root`."""
     if root.is_file():
@@ -59,27 +64,34 @@ def is_complete(folder: Path) -> bool:
 
 def write_part(folder: Path, rank: int, part: dict[str, Any]) -> int:
     """Write a part, make sure that it opens, and return its checksum."""
-    path = folder / f"rank{rank}.pt"
+    path = part_of(folder, rank)
     try:
         with _replacing(path, rank) as file:
             _save(part, file)
         torch.load(path, map_location="cpu", weights_only=True, mmap=True)
     except (pickle.PickleError, AttributeError, TypeError) as error:
         raise ValueError(
-            "The checkpoint would not open with weights_only=True. `extra` and the parameter "
-            "groups may hold tensors, Python numbers, strings, lists and dicts: save an object's "
-            "state_dict(), and turn NumPy values into these."
+            "The checkpoint would not open with weights_only=True. `extra`, the parameter groups "
+            "and the state of attached objects may hold tensors, Python numbers, strings, lists "
+            "and dicts: save an object's state_dict(), and turn NumPy values into these."
         ) from error
     _sync(folder.parent)
     return _checksum(path)
 
 
+def is_whole(folder: Path, rank: int, manifest: Manifest) -> bool:
+    try:
+        return _checksum(part_of(folder, rank)) == manifest.checksums[rank]
+    except OSError:
+        return False
+
+
 def read_part(folder: Path, rank: int, manifest: Manifest) -> dict[str, Any]:
-    path = folder / f"rank{rank}.pt"
+    path = part_of(folder, rank)
     if not path.is_file():
         raise FileNotFoundError(
-            f"{path} is missing. Each rank must see its own part, and all parts if the number "
-            "of workers has changed. Copy it there, or use a shared directory."
+            f"{path} is missing. Each rank must see its own part. Copy it there, or pass "
+            "average=True to continue from the parts that are left."
         )
     if (checksum := _checksum(path)) != manifest.checksums[rank]:
         if checksum in manifest.checksums:
@@ -89,9 +101,9 @@ def read_part(folder: Path, rank: int, manifest: Manifest) -> dict[str, Any]:
     return torch.load(path, map_location="cpu", weights_only=True)
 
 
-def write_manifest(folder: Path, rank: int, manifest: Manifest, state_version: int) -> None:
+def write_manifest(folder: Path, rank: int, manifest: Manifest, part_version: int) -> None:
     fields = {name: value for name, value in manifest._asdict().items() if value is not None}
-    version = max(state_version, 1 if manifest.group is None else 2)
+    version = max(part_version, 1 if manifest.group is None else 2)
     if not is_complete(folder):
         with _replacing(folder / _MANIFEST, rank) as file:
             file.write(json.dumps({"format_version": version} | fields).encode())
@@ -106,7 +118,10 @@ def read_manifest(folder: Path) -> Manifest:
         raise ValueError(f"{path} is damaged. {_FALL_BACK}") from error
     with contextlib.suppress(TypeError):
         if known:
-            return Manifest(**fields)
+            manifest = Manifest(**fields)
+            if not isinstance(manifest.steps, int) or not isinstance(manifest.checksums, list):
+                raise ValueError(f"{path} is damaged. {_FALL_BACK}")
+            return manifest
     raise ValueError(
         f"{path} is in none of the format versions that this release reads, 1 to {FORMAT_VERSION}. "
         "Upgrade torchdprox."
@@ -123,9 +138,9 @@ def remove(folder: Path) -> None:
         folder.rmdir()
 
 
-def prune(root: Path, below: int, kept: Container[int] = ()) -> None:
+def prune(root: Path, below: int) -> None:
     for number in numbers(root):
-        if number < below and number not in kept:
+        if number < below:
             remove(folder_of(root, number))
 
 

@@ -27,17 +27,25 @@ def capture(model: nn.Module, optimizer: GossipOptimizer, extra: Mapping[str, An
         random["cuda"] = torch.cuda.get_rng_state()
     state = {_uncompiled(key): local(value) for key, value in model.state_dict().items()}
     _require_finite(state, model)
-    return {
+    participant = Participant(optimizer)
+    part = {
         "model": state,
-        "optimizer": Participant(optimizer).live_state(),
+        "optimizer": participant.live_state(),
         "extra": dict(extra or {}),
         "random": random,
     }
+    attached = participant.attached_states()
+    return part | {"attached": attached} if attached else part
+
+
+def version(part: Part) -> int:
+    """Return the lowest format version that can hold the part."""
+    return max(part["optimizer"]["format_version"], 3 if "attached" in part else 1)
 
 
 def check(part: Part, model: nn.Module, optimizer: GossipOptimizer) -> None:
     """Raise if `install` would fail halfway."""
-    Participant(optimizer).check(part["optimizer"])
+    Participant(optimizer).check(part["optimizer"], part.get("attached", []))
     current = {key: local(value) for key, value in weights(model).items()}
     require_same_keys(part["model"], current)
     for key, value in current.items():
@@ -53,6 +61,7 @@ def install(part: Part, model: nn.Module, optimizer: GossipOptimizer) -> None:
     state.update({k: placed_like(v, part["model"][_uncompiled(k)]) for k, v in state.items()})
     model.load_state_dict(state)
     optimizer.load_state_dict(part["optimizer"])
+    Participant(optimizer).load_attached(part.get("attached", []))
     if "cpu" in part["random"]:
         torch.set_rng_state(part["random"]["cpu"])
     if "cuda" in part["random"] and torch.cuda.is_available():

@@ -6,12 +6,12 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
 from torchdprox._checks import count
-from torchdprox.checkpoint import files, part
+from torchdprox.checkpoint import files, part, survey
 from torchdprox.checkpoint.average import averaged
 from torchdprox.checkpoint.together import Team, together
 from torchdprox.gossip.agreement import require_agreement
@@ -31,16 +31,17 @@ def save(
 ) -> Path:
     """Add a checkpoint to the directory `path`, and return its folder. All ranks call this.
 
-    Each rank saves its model, its optimizer, torch's random state and its `extra`. The checkpoint
-    counts once all have, so a kill at any moment leaves the previous one whole. The directory may
-    be shared, or on each machine's own disk.
+    Each rank saves its model, its optimizer, the objects attached to that, torch's random state and
+    its `extra`. The checkpoint counts once all have, so a kill at any moment leaves the previous
+    one whole. The directory may be shared, or on each machine's own disk.
 
     Args:
         path: The run's own directory. Several gossip groups of one job may share it.
         model: A module that holds all of the optimizer's parameters.
-        optimizer: A `DProx` or `Decentralized`.
-        extra: Plain data, such as the step number and a scheduler's `state_dict()`.
-        keep: How many of the newest checkpoints remain afterwards. None keeps all.
+        optimizer: Any of this package's.
+        extra: Plain data, such as the position in the data.
+        keep: How many of the newest checkpoints remain afterwards. None keeps all. Damaged ones
+            do not count, and those of later steps always remain.
 
     Raises:
         NotFiniteError: On every rank, if any has NaN or infinite weights. Nothing is saved.
@@ -63,19 +64,34 @@ def load(
     """Continue from a checkpoint, and return this rank's `extra`. All ranks call this together.
 
     The run goes on bit for bit. If the number of workers has changed, or between simulation and
-    real ranks, it goes on from the workers' average, with rank 0's `extra` and a warning. A
-    checkpoint that does not fit raises on every rank and changes nothing.
+    real ranks, it goes on from the workers' average, with rank 0's `extra` and a warning. Attached
+    objects get their state, also if they are attached later. A checkpoint that does not fit raises
+    on every rank and changes nothing.
 
     Args:
-        path: The directory given to `save`, for its newest checkpoint, or one folder in it.
+        path: The directory given to `save`, or one folder in it. In a directory, the checkpoint
+            that was saved last and is whole. A warning names any that is passed over.
         model: As for `save`.
         optimizer: As for `save`.
         missing_ok: Return None if there is no checkpoint yet.
         average: Continue from the average in any case, which allows a new topology, compression
             or `every`.
     """
-    arguments = Path(path).expanduser(), model, optimizer, missing_ok, average
-    return _communicator_of(optimizer).attempt(optimizer, "load", lambda: _load(*arguments))
+    root, communicator = Path(path).expanduser(), _communicator_of(optimizer)
+    arguments = root, model, optimizer, missing_ok, average
+    extra = communicator.attempt(optimizer, "load", lambda: _load(*arguments))
+    if extra is None and (own := survey.on_disk(root)):
+        communicator.require_reached(own[-1].steps, str(survey.folder(root, own[-1].number)))
+    return extra
+
+
+class _Found(NamedTuple):
+    """A checkpoint that can be read: this rank's own part, or else the parts to average."""
+
+    folder: Path
+    manifest: files.Manifest
+    own: part.Part | None
+    readers: dict[int, int]
 
 
 def _save(
@@ -94,11 +110,10 @@ def _save(
     with together(team):
         keep = None if keep is None else count(keep, "keep")
         own = part.capture(model, optimizer, extra)
-        seen = files.numbers(root), files.numbers(root, complete=True)
+        last = max(files.numbers(root), default=0)
     require_agreement(communicator, {"the steps taken": str(optimizer.steps), "keep": str(keep)})
-    begun, complete = (set().union(*side) for side in zip(*team.gather(seen), strict=True))
-    number = max(begun, default=0) + 1
-    folder = files.folder_of(root, number)
+    outdated = survey.outdated(root, optimizer.steps, keep, team)
+    folder = files.folder_of(root, max(team.gather(last)) + 1)
 
     try:
         with together(team):
@@ -106,11 +121,12 @@ def _save(
         checksums, simulated = communicator.gather(checksum), communicator.rank is None
         manifest = files.Manifest(communicator.size, simulated, optimizer.steps, checksums, group)
         with together(team):
-            files.write_manifest(folder, rank, manifest, own["optimizer"]["format_version"])
+            files.write_manifest(folder, rank, manifest, part.version(own))
     except (OSError, ValueError):  # Every rank has raised it, so none is still writing.
         files.remove(folder)
         raise
-    files.prune(root, below=number, kept=sorted({*complete, number}, reverse=True)[:keep])
+    for number in outdated:
+        files.remove(files.folder_of(root, number))
     return folder
 
 
@@ -119,7 +135,7 @@ def _load(
 ) -> dict[str, Any] | None:
     communicator, team = optimizer.communicator, _team(optimizer)
     require_agreement(communicator, {"missing_ok": str(missing_ok), "average": str(average)})
-    found = _newest(root, team, names.lane(communicator, Participant(optimizer).parameters))
+    found, remarks = _choose(root, optimizer, team, average)
     if found is None:
         if missing_ok:
             return None
@@ -127,58 +143,90 @@ def _load(
             f"There is no complete checkpoint in {root}. Check the path, or pass missing_ok=True "
             "to start afresh in that case."
         )
-    folder, manifest = found
-    then = _describe(manifest.workers, manifest.simulated)
-    now = _describe(communicator.size, communicator.rank is None)
-    own, evaluating = None, False
-    if then == now and not average:
+    folder, manifest, own, readers = found
+    then, now, evaluating = _savers(manifest), _loaders(communicator), False
+    if own is not None:
         with together(team):
-            own = files.read_part(folder, communicator.rank or 0, manifest)
             method = serialization.read_header(own["optimizer"])["run"]["method"]
         if Participant(optimizer).succeeds(method):
             then, now = method, Participant(optimizer).method
-    if average or then != now:
-        own, evaluating = averaged(folder, manifest, model, optimizer, team)
+            own, readers = None, survey.readers(folder, manifest, team)
+    if own is None:
+        own, evaluating = averaged(folder, manifest, readers, model, optimizer, team)
+        lost = [f"rank{i}.pt" for i in range(len(manifest.checksums)) if i not in readers]
+        without = f" without {', '.join(lost)}, which no rank can read whole" if lost else ""
+        if lost or not average:
+            remarks.append(
+                f"{folder} was saved by {then}. The run continues on {now}, from their "
+                f"average{without}."
+            )
     with together(team):
-        assert own is not None
         part.keys_of_parameters(model, optimizer)
         part.check(own, model, optimizer)
-    if then != now and not average:
-        warnings.warn(
-            f"{folder} was saved by {then}. The run continues on {now}, from their average.",
-            stacklevel=2,
-        )
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=2)
     part.install(own, model, optimizer)
     if evaluating:
         optimizer.eval()
     return own["extra"]
 
 
-def _newest(root: Path, team: Team, group: int | None) -> tuple[Path, files.Manifest] | None:
-    """Return the newest checkpoint that is complete for every gossip group of the team."""
-    communicator = team.communicator
-    place = _place(root, group, communicator)
+def _choose(
+    root: Path, optimizer: GossipOptimizer, team: Team, average: bool
+) -> tuple[_Found | None, list[str]]:
+    """Return the newest checkpoint that can be read, and a word on those that it passes over."""
+    group = names.lane(team.communicator, Participant(optimizer).parameters)
+    place = _place(root, group, team.communicator)
     with together(team):
-        # A manifest on any rank's disk proves that all of its group's parts were written.
-        own = {0} if files.is_complete(place) else set(files.numbers(place, complete=True))
-    seen = sorted(set().union(*communicator.gather(sorted(own))))
+        own = survey.on_disk(place)
+    entries = list(survey.newest_first(team.gather(own)))
+    # What some gossip group did not complete was cut short, and does not count.
+    seen = [entry.number for disk in team.communicator.gather(own) for entry in disk]
     common = set.intersection(*map(set, team.worker_ranks.gather([seen])))
-    if not common:
-        return None
-    folder = place if 0 in common else files.folder_of(place, max(common))
-    with together(team):
-        manifest = files.read_manifest(folder) if files.is_complete(folder) else None
-    fields: Any = manifest and tuple(manifest)
-    first, *others = filter(None, communicator.gather(fields))
-    if any(other != first for other in others):
-        raise ValueError(
-            f"The ranks see different checkpoints under the name {folder}. Give them the files "
-            "of one run."
-        )
-    manifest = files.Manifest(*first)
-    # Another gossip group's checkpoint is none of this one's.
-    foreign = None not in (group, manifest.group) and group != manifest.group
-    return None if any(team.worker_ranks.gather([foreign])) else (folder, manifest)
+    errors: list[Exception] = []
+    for index, entry in enumerate(entries):
+        if entry.number not in common:
+            continue
+        try:
+            found = _open(place, entry, team, average)
+        except (OSError, ValueError) as error:
+            errors.append(error)
+            continue
+        # Another gossip group's checkpoint is none of this one's.
+        foreign = None not in (group, found.manifest.group) and group != found.manifest.group
+        if any(team.worker_ranks.gather([foreign])):
+            return None, []
+        resumes = f"The run resumes from {found.folder}, at step {entry.steps}"
+        remarks = [f"{resumes}, since a newer checkpoint does not load: {e}" for e in errors[:1]]
+        furthest = max(entries[index:], key=lambda other: other.steps)
+        if furthest.steps > entry.steps:
+            remarks.append(
+                f"{resumes}, which was saved last. {survey.folder(place, furthest.number)} is "
+                f"older, but of step {furthest.steps}. Pass that folder to resume from there."
+            )
+        return found, remarks
+    if errors:
+        raise errors[0]
+    return None, []
+
+
+def _open(place: Path, entry: survey.Entry, team: Team, average: bool) -> _Found:
+    """Raise on all ranks if parts that are needed are missing or damaged."""
+    communicator, folder = team.communicator, survey.folder(place, entry.number)
+    manifest = survey.manifest_of(place, entry, team)
+    if not average and _savers(manifest) == _loaders(communicator):
+        try:
+            with together(team):
+                own = files.read_part(folder, communicator.rank or 0, manifest)
+            return _Found(folder, manifest, own, {})
+        except (OSError, ValueError):
+            if not communicator.may_grow:
+                raise
+    if readers := survey.readers(folder, manifest, team):
+        return _Found(folder, manifest, None, readers)
+    raise FileNotFoundError(
+        f"Every part of {folder} is missing or damaged. Restore one from a backup."
+    )
 
 
 def _place(root: Path, group: int | None, communicator: Communicator) -> Path:
@@ -198,6 +246,14 @@ def _team(optimizer: GossipOptimizer) -> Team:
     return Team(optimizer.communicator, Participant(optimizer).worker_ranks)
 
 
+def _savers(manifest: files.Manifest) -> str:
+    return _describe(manifest.workers, manifest.simulated)
+
+
+def _loaders(communicator: Communicator) -> str:
+    return _describe(communicator.size, communicator.rank is None)
+
+
 def _describe(workers: int, simulated: bool) -> str:
     return f"{workers} {'simulated worker' if simulated else 'rank'}{'s' * (workers > 1)}"
 
@@ -205,7 +261,7 @@ def _describe(workers: int, simulated: bool) -> str:
 def _communicator_of(optimizer: GossipOptimizer) -> Communicator:
     if not isinstance(optimizer, GossipOptimizer):
         raise ValueError(
-            "The arguments are the path, the model and a DProx or Decentralized optimizer, but the "
+            "The arguments are the path, the model and one of this package's optimizers, but the "
             f"optimizer is a {type(optimizer).__name__}. If it wraps one, pass its .optimizer."
         )
     return optimizer.communicator

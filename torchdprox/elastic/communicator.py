@@ -17,7 +17,7 @@ from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.family import Family
 from torchdprox.elastic.links import Links
-from torchdprox.elastic.protocol import SILENCE, Figure, checked_run
+from torchdprox.elastic.protocol import SILENCE, Figure, Refused, checked_run
 from torchdprox.elastic.quorum import NoCoordinator
 from torchdprox.elastic.regrouping import Regrouping, warn
 from torchdprox.elastic.tls import Port
@@ -164,6 +164,20 @@ class ElasticGossip(DistributedGossip):
         if kind != "step" or time.monotonic() - self._published > _PUBLISH_EVERY:
             self._publish()
         return result
+
+    def require_reached(self, steps: int, checkpoint: str) -> None:
+        group = self._group
+        outlook = self._contact.report() if steps > group.member.steps else None
+        if outlook and outlook.ahead is not None:
+            group.regroup("load")  # The others have left it out, and may have saved since.
+        if steps > group.member.steps:
+            group.hang_up()
+            raise Refused(
+                f"{self.name} has left the run, since its checkpoint {checkpoint} is of step "
+                f"{steps}, and the live workers are only at step {group.member.steps}. To resume "
+                "from there, stop them and start this worker first, or start all together with "
+                "min_workers. To join them instead, move that folder away."
+            )
 
     def _publish(self) -> None:
         """Give the coordinator this worker's figures, with its next heartbeat."""

@@ -65,7 +65,7 @@ class Contact:
         self._sent_settings: dict[str, str] | None = None
         self._socket: socket.socket | None = None
         self._file: BufferedReader | None = None
-        self._connected = self._reported = 0.0
+        self._connected = self._reported = self._unbroken = 0.0
         self._lock = threading.RLock()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._keep_up, name="torchdprox", daemon=True)
@@ -135,8 +135,13 @@ class Contact:
         """Whether a quorum should wait for this worker. It does for one that is only slow."""
         outlook, active = self.outlook, self.active
         assert outlook is not None
-        if self.status.asking or self.status.addresses is not None:
+        if self.status.asking or not outlook.broken:
+            self._unbroken = time.monotonic()
+        if self.status.asking:
             return True
+        if self.status.addresses is not None:
+            # Once the others have given its group up, a worker that stays in it hangs.
+            return time.monotonic() - self._unbroken <= self._timeout
         if outlook.ahead is not None or (outlook.ended and self.status.run):
             return False
         if not outlook.overdue or active is None:

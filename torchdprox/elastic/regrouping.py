@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import time
@@ -11,6 +12,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, NoReturn
+
+from torch import Tensor
 
 from torchdprox import _wire
 from torchdprox.elastic.contact import Contact
@@ -29,6 +32,7 @@ from torchdprox.optim.participant import Participant
 _TRIES, _NEWCOMERS_TRIES = 6, 3
 # A message may hold this many bytes, and for each byte of the model this many and one per worker.
 _ALLOWANCE, _STATE_PER_WEIGHT = 1 << 26, 32
+_HAND_OVER = "the hand-over of state"
 
 
 class Regrouping:
@@ -114,11 +118,23 @@ class Regrouping:
                     break
                 except GossipError as caught:
                     error = caught
+                except Exception as caught:
+                    error = self._bear(caught, verdict)
         finally:
             contact.active = self._began = time.monotonic()
             contact.report(asking=False, overdue=False, addresses=None)
         self._announce(verdict, quietly=done and kind == "finalize")
         return verdict
+
+    def _bear(self, error: Exception, verdict: Verdict) -> Exception:
+        """A join that fails is the newcomer's loss. Those who hold the run's state try again."""
+        if not self.own(verdict.holders):
+            self.hang_up()
+        elif verdict.newcomers and not verdict.founding:
+            names = ", ".join(note.name for note in verdict.newcomers)
+            warn(f"{names} could not join, and the run goes on: {type(error).__name__}: {error}")
+            return error
+        raise error
 
     def _needed(self, kind: str, done: bool) -> int:
         """Workers that have given up waiting may still save or finalize what they have."""
@@ -189,9 +205,9 @@ class Regrouping:
         links.connect(self._timeout)
         require_agreement(communicator, {"the topology": communicator.topology.fingerprint})
         self._hand_over(verdict, kind)
-        contact.report(**stamp)
         self.front, self.idle = verdict.steps, 0
         member.regroup()
+        contact.report(**stamp)
         communicator.gather(None)
         links.timeout = self._timeout
         if links.size >= self.min_workers:
@@ -216,25 +232,37 @@ class Regrouping:
             self._joined_at = verdict.steps  # Nobody would come to a save on the way there.
 
     def _hand_over(self, verdict: Verdict, kind: str) -> None:
-        links, during = self.links, "the hand-over of state"
+        links = self.links
         for needy, source in verdict.sources().items():
             only_lags = verdict.members[needy] in verdict.holders
             if links.rank == source:
-                state = self.member.progress() if only_lags else self._state()
-                send_value(links, needy, state, "state", during)
+                self._give(needy, self.member.progress if only_lags else self.member.snapshot)
+            elif links.rank == needy and only_lags:
+                self.member.keep_up(self._take(source))
             elif links.rank == needy:
-                state = receive_value(links, source, "state", during, self.message_limit)
-                if only_lags:
-                    self.member.keep_up(state)
-                else:
-                    self._adopt(state, verdict, kind)
+                self._adopt(self._take(source), verdict, kind)
 
-    def _state(self) -> dict[str, Any]:
-        shared = self.member.snapshot()
-        # A scheduler may hold objects. The newcomer then warns.
-        if not _wire.is_plain(shared["attached"]):
-            shared["attached"] = {"objects": [], "groups": []}
-        return shared
+    def _give(self, peer: int, make: Callable[[], Any]) -> None:
+        """Send a value, or else the reason why there is none."""
+        pieces: list[Tensor] = []
+        try:
+            _wire.send(make(), pieces.append)
+        except Exception as error:
+            send_value(self.links, peer, f"{type(error).__name__}: {error}", "state", _HAND_OVER)
+            with contextlib.suppress(GossipError):  # Closing first could swallow the reason.
+                receive_value(self.links, peer, "state", _HAND_OVER, 0)
+            raise
+        send_value(self.links, peer, None, "state", _HAND_OVER)
+        for piece in pieces:
+            self.links.swap([(peer, piece)], [], "state", _HAND_OVER)()
+
+    def _take(self, peer: int) -> Any:
+        if reason := receive_value(self.links, peer, "state", _HAND_OVER, 0):
+            raise ValueError(
+                f"{self._name} cannot join, since {self.links.name(peer)} could not hand over its "
+                f"state. Restart all workers together from a checkpoint. The cause was {reason}"
+            )
+        return receive_value(self.links, peer, "state", _HAND_OVER, self.message_limit)
 
     def _adopt(self, shared: dict[str, Any], verdict: Verdict, kind: str) -> None:
         member, before = self.member, self.member.steps

@@ -50,6 +50,10 @@ class Verdict(NamedTuple):
     def founding(self) -> bool:
         return all(note.kind == "found" for note in self.holders)
 
+    @property
+    def newcomers(self) -> list[Note]:
+        return [note for note in self.members if note not in self.holders]
+
     def sources(self) -> dict[int, int]:
         """Return, for each rank that lacks state or steps, a rank that is at the front."""
         front = [

@@ -171,6 +171,10 @@ class Communicator(abc.ABC):
         """
         return action()
 
+    def require_reached(self, steps: int, checkpoint: str) -> None:
+        """Raise if this worker joined a live run that is behind a checkpoint that it passed up."""
+        return
+
     def __repr__(self) -> str:
         option = f", compression={self.compression!r}" if self.compression else ""
         return f"{type(self).__name__}({self.topology!r}{option})"

@@ -71,7 +71,7 @@ def save(
     checksums = [files.write_part(folder, 0, own)]
     simulated = communicator.rank is None
     manifest = files.Manifest(communicator.local_workers, simulated, optimizer.steps, checksums)
-    files.write_manifest(folder, 0, manifest, own["optimizer"]["format_version"])
+    files.write_manifest(folder, 0, manifest, part.version(own))
     return place
 
 

@@ -86,13 +86,15 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     def attach(self, *objects: Any) -> None:
         """Name the run's model, schedulers and other objects, such as a moving average.
 
-        `finalize()` then serves the modules' buffers, and a worker that joins an elastic run gets
-        the state of all. Attach the same objects on every worker, before the first step.
+        `finalize()` then serves the modules' buffers. Checkpoints hold the state of all, and a
+        worker that joins an elastic run gets it. Attach the same objects on every worker, before
+        the first step.
 
         Args:
             *objects: Modules, and anything else with `state_dict()` and `load_state_dict()`.
         """
         self._attached.add(objects)
+        self._attached.serve(self.param_groups)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, together with the other workers. `.grad` is left as it is.
@@ -452,6 +454,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self._communicator.bytes_sent = loaded.local["bytes_sent"]
         self._absent = list(loaded.local.get("absent", ()))
         self._handover.load(loaded.local)
+        self._attached.watch_schedulers(self.param_groups, loaded.run.steps)
         with untracked():
             checksums = loaded.checksums if loaded.run.steps else {}
             self._resume.expect(checksums, loaded.local.get("given", []))

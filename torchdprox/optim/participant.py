@@ -12,6 +12,7 @@ from torchdprox._shards import WorkerRanks, is_sharded
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.churn.rows import Rows
 from torchdprox.optim.engine import delivery, parameters, pruning
+from torchdprox.optim.engine.attached import States, scheduled_options
 from torchdprox.optim.engine.slots import Carry, State
 from torchdprox.optim.state import serialization
 
@@ -83,9 +84,19 @@ class Participant:
         finally:
             self.optimizer._lending = False
 
-    def check(self, state_dict: dict[str, Any]) -> None:
-        """Raise if `load_state_dict` would."""
+    def attached_states(self) -> States:
+        return self.optimizer._attached.states()
+
+    def check(self, state_dict: dict[str, Any], attached: States) -> None:
+        """Raise if `load_state_dict` or `load_attached` would."""
         self.optimizer._read(state_dict)
+        self.optimizer._attached.require_fit(attached)
+
+    def load_attached(self, states: States) -> None:
+        """Serve the attached objects now, and any others once they are attached."""
+        attached, groups = self.optimizer._attached, self.optimizer.param_groups
+        attached.expect(states, scheduled_options(groups), from_peer=False)
+        attached.serve(groups)
 
     def succeeds(self, method: str) -> bool:
         """Whether it can go on from the average of a run of that other constructor."""
@@ -137,12 +148,12 @@ class Participant:
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that a newcomer needs."""
-        optimizer = self.optimizer
+        optimizer, groups = self.optimizer, self.optimizer.param_groups
         return {
             "weights": [param.detach().clone() for param in self.parameters],
             "optimizer": optimizer.state_dict(),
             "buffers": self._buffers(),
-            "attached": optimizer._attached.state(optimizer.param_groups, *optimizer._scheduled()),
+            "attached": optimizer._attached.for_peer(groups, *optimizer._scheduled()),
         }
 
     def restore(self, snapshot: dict[str, Any], *, late: bool) -> None:
@@ -158,7 +169,8 @@ class Participant:
                     buffer.data = values.to(buffer.device)
         if was_training:
             optimizer.train()
-        optimizer._attached.expect(snapshot["attached"] if late else None)
+        if late:
+            optimizer._attached.expect(**snapshot["attached"], from_peer=True)
 
     def progress(self) -> list[Any]:
         return [group.get("progress") for group in self.optimizer.param_groups]

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchdprox import _wire
 from torchdprox._shards import is_sharded, reshard
 from torchdprox.optim.engine import discovery
 from torchdprox.optim.engine.parameters import Group
+from torchdprox.optim.engine.schedules import ScheduleWatch
 
 _SCHEDULED = ("lr", "momentum", "betas")
+
+# The name of each object's class, and its state. None stands for one that could not be sent.
+States = list[list[Any]]
 
 
 class Attached:
@@ -22,7 +29,10 @@ class Attached:
     def __init__(self) -> None:
         self.owners = discovery.Owners()
         self._objects: list[Any] = []
-        self._incoming: dict[str, Any] | None = None  # States that wait for their objects.
+        self._incoming: States | None = None  # They wait for their objects, until the next step.
+        self._options: list[dict[str, Any]] = []  # What their schedulers had set, in each group.
+        self._from_peer = False
+        self._watch: ScheduleWatch | None = None
         self._served: list[Any] = []
 
     def add(self, objects: Sequence[Any]) -> None:
@@ -80,48 +90,83 @@ class Attached:
                 stacklevel=2,
             )
 
-    def state(self, groups: Sequence[Group], *search_for: Optimizer) -> dict[str, Any]:
-        """Return the state of all but the model, and the options that schedulers have set."""
-        return self._incoming or {
-            "objects": [[type(o).__name__, o.state_dict()] for o in self._others(*search_for)],
-            "groups": [{key: group[key] for key in _SCHEDULED if key in group} for group in groups],
-        }
+    def states(self) -> States:
+        """Return the state of all that was attached, but for the model."""
+        return self._states(self._others(), lambda source: _numpy_free(source.state_dict()))
 
-    def expect(self, state: dict[str, Any] | None) -> None:
-        """Take what `state` returned elsewhere. Its objects may be yet to be built."""
-        self._incoming, self._served = state, []
+    def for_peer(self, groups: Sequence[Group], *search_for: Optimizer) -> dict[str, Any]:
+        """Return the arguments of a newcomer's `expect`. It warns of what cannot be sent."""
+        options = scheduled_options(groups) if self._incoming is None else self._options
+        return {"states": self._states(self._others(*search_for), _sendable), "options": options}
 
-    def serve(self, groups: Sequence[Group], *search_for: Optimizer) -> list[str]:
-        """Hand each expected state to an object of its class. Return the classes still lacking."""
-        if self._incoming is None:
-            return []
-        objects, lacking = self._others(*search_for), []
-        for name, state in self._incoming["objects"]:
-            index = next((i for i, o in enumerate(objects) if type(o).__name__ == name), None)
-            if index is None:
-                lacking.append(name)
-            elif not _is_among(target := objects.pop(index), self._served):
-                target.load_state_dict(state)
-                self._served.append(target)
-                for group, options in zip(groups, self._incoming["groups"], strict=False):
-                    group.update(options)
-        return lacking
+    def require_fit(self, states: States) -> None:
+        """Raise if an attached module would refuse its state."""
+        for (name, state), target in _paired(states, self._others()):
+            if isinstance(target, nn.Module) and _shapes(state) != _shapes(target.state_dict()):
+                raise ValueError(
+                    f"The attached {name} has other keys or shapes than the one that was saved. "
+                    "Build it in the same way, or attach it after the first step to start afresh."
+                )
+
+    def expect(self, states: States, options: list[dict[str, Any]], *, from_peer: bool) -> None:
+        """Take states from a checkpoint or a peer. Their objects may be yet to be built."""
+        self._incoming, self._served = list(states), []
+        self._options, self._from_peer = options, from_peer
+        if from_peer:
+            self._watch = None
+
+    def watch_schedulers(self, groups: Sequence[Group], steps: int) -> None:
+        """Note that the optimizer's state was loaded, which its schedulers may have missed."""
+        is_under_way = steps > 1 and _is_scheduled(groups)
+        self._watch = ScheduleWatch(groups, steps) if is_under_way else None
+
+    def serve(self, groups: Sequence[Group], *search_for: Optimizer) -> None:
+        """Hand each expected state to an object of its class, if there is one by now."""
+        if not self._incoming:
+            return
+        for entry, target in _paired(self._incoming, self._unserved(self._others(*search_for))):
+            if target is None or entry[1] is None:
+                continue
+            target.load_state_dict(entry[1])
+            self._incoming = [other for other in self._incoming if other is not entry]
+            self._served.append(target)
+            if not isinstance(target, nn.Module):  # Building a scheduler resets these.
+                for group, options in zip(groups, self._options, strict=False):
+                    group.update(copy.deepcopy(options))
 
     def settle(self, groups: Sequence[Group], *search_for: Optimizer) -> None:
-        """Serve for the last time, before a step, and warn of whatever is left over."""
-        if self._incoming is None:
-            return
-        lacking = self.serve(groups, *search_for)
-        is_scheduled = any("initial_lr" in group for group in groups)
-        if lacking or (is_scheduled and not self._served):
-            warnings.warn(
-                f"This worker continues a run, but its {', '.join(lacking) or 'scheduler'} was not "
-                "brought forward to optimizer.steps. Build the same schedulers and other objects "
-                "on every worker, and pass them to optimizer.attach().",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        self.expect(None)
+        """Serve for the last time, before a step, and warn of whatever is out of step."""
+        if self._incoming is not None:
+            self.serve(groups, *search_for if self._from_peer else ())
+            lacking = [name for name, _ in self._incoming]
+            if self._from_peer and _is_scheduled(groups) and not self._served:
+                lacking = lacking or ["scheduler"]
+            self._incoming, self._served = None, []
+            if lacking:
+                self._watch = None
+                warnings.warn(
+                    f"This worker continues a run, but its {', '.join(lacking)} was not brought "
+                    "forward to optimizer.steps. Build the same schedulers and other objects as "
+                    "the run had, with plain data as their state, and pass them to "
+                    "optimizer.attach().",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        if self._watch and not self._watch.look(lambda: self._schedulers(*search_for)):
+            self._watch = None
+
+    def _states(self, objects: list[Any], state_of: Callable[[Any], Any]) -> States:
+        """A state that is still expected stands in for that of its object."""
+        waiting = self._incoming or []
+        outdated = [target for _, target in _paired(waiting, self._unserved(objects))]
+        current = (source for source in objects if not _is_among(source, outdated))
+        return [[type(source).__name__, state_of(source)] for source in current] + waiting
+
+    def _unserved(self, objects: list[Any]) -> list[Any]:
+        return [other for other in objects if not _is_among(other, self._served)]
+
+    def _schedulers(self, *search_for: Optimizer) -> list[Any]:
+        return [other for other in self._others(*search_for) if hasattr(other, "get_last_lr")]
 
     def _named_models(self) -> list[nn.Module]:
         params: set[Tensor] = set(self.owners.params)
@@ -134,6 +179,40 @@ class Attached:
         if search_for and not any(hasattr(other, "get_last_lr") for other in others):
             others += discovery.schedulers(*search_for)
         return others
+
+
+def scheduled_options(groups: Sequence[Group]) -> list[dict[str, Any]]:
+    return copy.deepcopy([{key: g[key] for key in _SCHEDULED if key in g} for g in groups])
+
+
+def _is_scheduled(groups: Sequence[Group]) -> bool:
+    return any("initial_lr" in group for group in groups)
+
+
+def _paired(states: States, objects: list[Any]) -> Iterator[tuple[list[Any], Any]]:
+    """Yield each entry with the next object of its class, or with None."""
+    left = list(objects)
+    for entry in states:
+        index = next((i for i, other in enumerate(left) if type(other).__name__ == entry[0]), None)
+        yield entry, None if index is None else left.pop(index)
+
+
+def _sendable(source: Any) -> Any:
+    state = source.state_dict()
+    return state if _wire.is_plain(state) else None
+
+
+def _numpy_free(value: Any) -> Any:
+    """A schedule that is written with NumPy leaves its scalars in the state."""
+    if type(value) is dict:
+        return {key: _numpy_free(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_numpy_free, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _shapes(state: dict[str, Any]) -> dict[str, Any]:
+    return {key: getattr(value, "shape", None) for key, value in state.items()}
 
 
 def _is_among(candidate: Any, objects: Sequence[Any]) -> bool:
