@@ -1,5 +1,6 @@
 """What saving and delivering add to the memory that training holds."""
 
+import copy
 import weakref
 
 import pytest
@@ -71,6 +72,18 @@ def test_a_save_adds_next_to_nothing_and_delivering_about_one_model(
     # With a mask to choose, a second delivery ranks the weights while the first one is held.
     assert added(optimizer.eval, optimizer.finalize) < limit + 0.8 * (limit == 2)
     assert save() < in_training + 1.05
+
+    optimizer.train()
+    state = optimizer.state_dict()
+    kept = copy.deepcopy(state)
+    # The optimizer builds its state anew. Only an inner one's is copied beside that.
+    with Allocations() as allocations:
+        optimizer.load_state_dict(state)
+        held, allocations.peak = allocations.now, allocations.now
+        optimizer.load_state_dict(state)
+    assert (allocations.peak - held) / size < 3
+    optimizer.step()
+    assert same_data(state, kept)
 
 
 def test_a_finalize_that_fails_in_eval_mode_changes_nothing(monkeypatch):

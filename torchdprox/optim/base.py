@@ -447,6 +447,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     def _install(self, loaded: serialization.Loaded) -> None:
         if self._stepper is not None:
             self._stepper.close()
+            self._stepper = None  # Frees its buckets before the new ones are filled.
         self.state.update(loaded.state)
         (vars(self)["_memory"],) = loaded.local.get("memory", ({},))
         self._run = loaded.run

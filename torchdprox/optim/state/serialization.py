@@ -237,6 +237,8 @@ def _fits(slot: Slot, value: Any, param: Tensor) -> bool:
 def _copy_for(param: Tensor, slot: Slot, value: Any) -> Any:
     if slot.shape in (Shape.NESTED, Shape.ROWS):
         return _plain(value)
+    if param.requires_grad and slot is not _USERS_OWN and not slot.in_eval_mode:
+        return value  # The layout copies it into a bucket.
     return value.to(param.device, copy=True)
 
 
