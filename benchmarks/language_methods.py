@@ -1,4 +1,4 @@
-"""`Decentralized` and its peers, on simulated workers. The peers use nothing of torchdprox.
+"""Our optimizers and their peers, on simulated workers. The peers use nothing of torchdprox.
 
 Row i of `weights` holds all of worker i's parameters, and row i of its `.grad` their gradient.
 """
@@ -6,6 +6,7 @@ Row i of `weights` holds all of worker i's parameters, and row i of its `.grad` 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -27,6 +28,9 @@ class Method:
     def step(self) -> None:
         self.steps += 1
         self.optimizer.step()
+
+    def delivered(self) -> Tensor:
+        return self.weights.mean(0)
 
     def all_reduce(self, rows: Tensor, bytes_each: float = 4) -> Tensor:
         """The mean over workers, for which a ring all-reduce sends 2(m − 1)/m messages."""
@@ -161,3 +165,52 @@ class Decentralized(Method):
     def step(self) -> None:
         super().step()
         self.sent = self.network.bytes_sent / len(self.weights)
+
+
+class Streaming(Method):
+    """With every other option at its default. It needs the `shapes`, to tell matrices apart.
+
+    With `wild`, worker 0 takes steps that are so many times as long.
+    """
+
+    def __init__(
+        self,
+        weights: Tensor,
+        shapes: Sequence[torch.Size],
+        lr: float,
+        every: int,
+        compression: str | None = None,
+        ring: bool = False,
+        wild: float = 1,
+    ) -> None:
+        super().__init__(weights, lr)
+        self.shapes, workers = shapes, len(weights)
+        self.params = [part.clone().requires_grad_() for part in self._parts(weights.detach())]
+        self.network = tdp.SimulatedAllReduce(workers, compression=compression)
+        if ring:
+            self.network = tdp.SimulatedGossip(tdp.topology.ring(workers), compression=compression)
+        inner = adamw(self.params, lr)
+        if wild != 1:
+            inner.register_step_post_hook(lambda *_: self._lengthen_step(wild))
+        self.optimizer = tdp.Streaming(inner, self.network, every=every)
+
+    def step(self) -> None:
+        for param, gradient in zip(self.params, self._parts(self.weights.grad), strict=True):
+            param.grad = gradient
+        super().step()
+        torch.cat([param.flatten(1) for param in self.params], dim=1, out=self.weights.data)
+        self.sent = self.network.bytes_sent / len(self.weights)
+
+    def delivered(self) -> Tensor:
+        self.optimizer.finalize()
+        weights = torch.cat([param[0].flatten() for param in self.params])
+        self.optimizer.train()
+        return weights
+
+    def _parts(self, rows: Tensor) -> list[Tensor]:
+        parts = zip(rows.split([s.numel() for s in self.shapes], 1), self.shapes, strict=True)
+        return [part.reshape(len(rows), *shape).contiguous() for part, shape in parts]
+
+    def _lengthen_step(self, factor: float) -> None:
+        for param, before in zip(self.params, self._parts(self.weights[:1].detach()), strict=True):
+            param.data[:1] = before.lerp(param.data[:1], factor)

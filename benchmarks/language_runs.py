@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
 from tqdm import trange
 
-from benchmarks.language_methods import Method
-from examples.character_model import Corpus, Transformer, next_character_loss, warm_up_and_decay
+from benchmarks.language_methods import Method, Streaming
+from examples.character_model import (
+    BATCH,
+    CONTEXT,
+    Corpus,
+    Transformer,
+    next_character_loss,
+    warm_up_and_decay,
+)
 
 TUNING_SEED = 1000
 Setting = dict[str, Any]
@@ -40,25 +49,38 @@ def gradients(model: nn.Module, weights: Tensor, inputs: Tensor, targets: Tensor
     return vmap(grad(loss))(weights, inputs, targets)
 
 
+@functools.cache
+def compiled_gradients(characters: int, workers: int) -> Callable[..., Tensor]:
+    """`gradients`, about twice as fast after half a minute of compiling."""
+    model = Transformer(characters)
+    weights = nn.utils.parameters_to_vector(model.parameters()).detach().repeat(workers, 1)
+    tokens = [torch.zeros(workers, BATCH, CONTEXT, dtype=torch.long) for _ in range(2)]
+    traced = make_fx(lambda w, x, y: gradients(model, w, x, y))(weights, *tokens)
+    return torch.compile(traced, dynamic=False)
+
+
 @torch.no_grad()
 def train(
     corpus: Corpus, method: type[Method], setting: Setting, workers: int, steps: int, seed: int
 ) -> Curve:
     """The seed decides the first weights and the batches, whatever the method."""
+    gradient_of = compiled_gradients(len(corpus.characters), workers)
     torch.manual_seed(seed)
     model = Transformer(len(corpus.characters))
     weights = nn.Parameter(nn.utils.parameters_to_vector(model.parameters()).repeat(workers, 1))
-    run, curve = method(weights, **setting), Curve([], [])
+    shapes = {"shapes": [p.shape for p in model.parameters()]} if method is Streaming else {}
+    run, curve = method(weights, **shapes, **setting), Curve([], [])
     scheduler = torch.optim.lr_scheduler.LambdaLR(run.optimizer, warm_up_and_decay(steps))
     checks = {steps} if seed else {steps * eighth // 8 for eighth in range(1, 9)}  # For the plot.
     for step in trange(
         1, steps + 1, desc=f"{method.__name__} {setting}", leave=False, disable=None
     ):
-        weights.grad = gradients(model, weights, *corpus.draw(workers))
+        batch = (part.contiguous() for part in corpus.draw(workers))
+        weights.grad = gradient_of(weights.detach(), *batch)
         run.step()
         scheduler.step()
         if step in checks:
-            nn.utils.vector_to_parameters(weights.mean(0), model.parameters())
+            nn.utils.vector_to_parameters(run.delivered(), model.parameters())
             curve.sent.append(run.sent)
             curve.losses.append(corpus.validation_loss(model))
     return curve

@@ -25,8 +25,8 @@ LINKS = {"loopback": (None, 0, 24), "500 Mbit/s": (500, 0, 8), "500 Mbit/s, 50 m
 
 def join_ranks() -> None:
     torch.set_num_threads(1)
-    rank = int(os.environ["RANK"])
-    dist.init_process_group("gloo", os.environ["STORE"], rank=rank, world_size=RANKS)
+    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    dist.init_process_group("gloo", os.environ["STORE"], rank=rank, world_size=size)
 
 
 def time_block(step: Callable[[], None], steps: int, lead_in: int) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 # The Newton–Schulz iteration of Muon: X ← aX + (bG + cG²)X, with G = XXᵀ.
 _A, _B, _C, _STEPS = 3.4445, -4.775, 2.0315, 5
+_WIDE = 2  # From this ratio of the sides, iterating on G takes fewer operations.
 
 
 def flatten(d: Tensor) -> Tensor:
@@ -28,7 +29,24 @@ def flatten(d: Tensor) -> Tensor:
 
 
 def _orthogonalised(x: Tensor) -> Tensor:
-    for _ in range(_STEPS):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=_B, alpha=_C), x, beta=_A)
+    """Iterate on a matrix with no more rows than columns, whose norm is 1."""
+    if x.shape[1] < _WIDE * len(x):
+        for _ in range(_STEPS):
+            x = torch.addmm(x, _polynomial(x @ x.T), x, beta=_A)
+        return x
+    # A step multiplies X by a polynomial P of G, and so G by P², which takes small matrices only.
+    # Rounding in G grows with each step, so G is formed anew halfway.
+    for steps in (2, _STEPS - 2):
+        gram, product = x @ x.T, None
+        for step in range(steps):
+            factor = _polynomial(gram)
+            factor.diagonal().add_(_A)
+            product = factor if product is None else factor @ product
+            if step < steps - 1:
+                gram = factor @ gram @ factor
+        x = product @ x
     return x
+
+
+def _polynomial(gram: Tensor) -> Tensor:
+    return torch.addmm(gram, gram, gram, beta=_B, alpha=_C)
