@@ -115,7 +115,9 @@ def streaming_steps(start, targets, make_inner, delay, quantised, l1):
         f, sign = (step - 1) % every, (-1) ** (step // every)
         moves = a[f] - x[f]
         norms = moves.flatten(1).norm(dim=1)
-        shares = (2 * norms.quantile(0.5) / norms).clamp(max=1)
+        rms_g, rms_q, rms_c = squares[f].sqrt().tolist()
+        median = max(norms.quantile(0.5), 0.5 * rms_c * rms_q / rms_g if rms_g else 0)
+        shares = (2 * median / norms).clamp(max=1)
         q = torch.stack([s * quantise(move, sign) for s, move in zip(shares, moves, strict=True)])
         d = quantise(q.mean(0) + (error[f] / gains[f] if gains[f] else 0), sign)
         seen = torch.stack([median_square(rows) for rows in (g[f], moves, c[f])])

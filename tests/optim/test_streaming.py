@@ -85,6 +85,17 @@ def test_it_reaches_the_exact_optimum_of_unlike_shards(compression):
     assert torch.equal(param[0] == 0, problem.optimum == 0)
 
 
+def test_clipping_silences_no_honest_minority():
+    targets = torch.tensor([0.0, 0, 0, 0, 0, 6]).view(6, 1) * torch.ones(6, 4)
+    param = torch.full((6, 4), 0.1, requires_grad=True)
+    optimizer = tdp.Streaming(optim.SGD([param], 0.1), tdp.SimulatedAllReduce(6), every=2)
+    for _ in range(600):
+        param.grad = param.detach() - targets
+        optimizer.step()
+    optimizer.finalize()
+    assert (param - 1).abs().max() < 1e-3
+
+
 @pytest.mark.parametrize(
     "operator",
     [

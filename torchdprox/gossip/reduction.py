@@ -15,7 +15,8 @@ from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.compression import Codec
 from torchdprox.gossip.relay import Routes, relay, round_trip
 
-_LARGEST = 1e15  # The squares of a worker that diverges must stay finite.
+# The squares of a worker that diverges must stay finite, and its share must not be zero.
+_LARGEST, _SMALLEST_SHARE = 1e15, 1e-30
 
 
 class Pieces:
@@ -50,7 +51,8 @@ class Options(NamedTuple):
     """How one message is reduced.
 
     Attributes:
-        clip: No message counts for more than this multiple of the median norm.
+        clip: No message counts for more than this multiple of the median norm,
+        least_median: or of this, if it is larger.
         feedback: Joins the mean of each worker's own piece, before that is quantised.
         mirrored: Quantise the negative. A codec with no level at zero would otherwise round every
             zero the same way, time after time.
@@ -59,6 +61,7 @@ class Options(NamedTuple):
     codec: type[Codec] | None = None
     fused: Fused | None = None
     clip: float | None = None
+    least_median: float = 0.0
     feedback: Tensor | None = None
     mirrored: bool = False
 
@@ -66,8 +69,8 @@ class Options(NamedTuple):
 class Reduction(Channel):
     """Reduces a message, and a short vector of statistics that goes with it unquantised.
 
-    Both have a row for each worker in this process that is present, and neither is changed. All
-    that follows is set once the channel has run.
+    They and the message's `norm` have a row for each worker in this process that is present, and
+    none is changed. All that follows is set once the channel has run.
 
     Attributes:
         mean: d = Q(mean q), where q is a worker's message, quantised and clipped. It is one row.
@@ -76,14 +79,19 @@ class Reduction(Channel):
         error: mean q − d, for each worker's own piece.
         medians: Of each statistic, over the workers where it is not zero.
         figures: The same, on the host.
-        norms: Of all workers' messages, beside `mean_norm`.
-        shares: The factor by which each was clipped.
+        shares: The factor by which each worker was clipped.
+        distance: The norm of `change`, as a root mean square over its rows.
     """
 
     def __init__(
-        self, message: Tensor, statistics: Tensor, communicator: Communicator, options: Options
+        self,
+        message: Tensor,
+        norm: Tensor,
+        statistics: Tensor,
+        communicator: Communicator,
+        options: Options,
     ) -> None:
-        self.message, self._statistics = message, statistics
+        self.message, self._norm, self._statistics = message, norm, statistics
         self._communicator, self._options = communicator, options
         self.rounds = self.row_bytes = 0  # It counts its own bytes.
         self.pieces = Pieces(message.shape[1], communicator)
@@ -96,13 +104,12 @@ class Reduction(Channel):
         sign = -1 if options.mirrored else 1
 
         own = pieces.cut(self.message).mul_(sign).clamp_(-_LARGEST, _LARGEST)
-        norms = torch.linalg.vector_norm(own, dim=(1, 2), keepdim=True).expand(-1, pieces.count, 1)
+        norms = self._norm.view(rows, 1, 1).expand(-1, pieces.count, 1)
         numbers = torch.cat([norms, self._statistic_pieces.cut(self._statistics)], dim=2)
         codes = self._encode(own)
         theirs, numbers = yield from self._move(codes, numbers, there, first_round, to_all=False)
 
-        norms = numbers[0, :, 0]
-        shares = _shares(norms, options.clip)
+        shares = _shares(numbers[0, :, 0], options)
         mean = self._decode(theirs).mul_(shares.unsqueeze(1)).mean(1, keepdim=True)
         target = mean
         if options.feedback is not None:
@@ -121,8 +128,8 @@ class Reduction(Channel):
         share = (shares if rows > 1 else shares[self._communicator.rank or 0, None]).unsqueeze(1)
         self.change = counted.mul_(-sign * share).addcmul_(share / shares.mean(), self.mean)
         # On an accelerator, this also waits until all of the above is there.
-        self.norms, self.shares, self.figures = read(norms), read(shares), read(self.medians)
-        (self.mean_norm,) = read(torch.linalg.vector_norm(self.mean).view(1))
+        self.shares, self.figures = read(shares), read(self.medians)
+        (self.distance,) = read(torch.linalg.vector_norm(self.change).view(1) / rows**0.5)
 
     def _move(
         self, codes: Tensor, numbers: Tensor, routes: Routes, round: int, *, to_all: bool
@@ -155,11 +162,11 @@ class Reduction(Channel):
         return codec.decode(codes.flatten(0, 1), None, values).unflatten(0, codes.shape[:2])
 
 
-def _shares(norms: Tensor, clip: float | None) -> Tensor:
-    if clip is None:
+def _shares(norms: Tensor, options: Options) -> Tensor:
+    if options.clip is None:
         return torch.ones_like(norms)
-    limit = clip * _without_zeros(norms).nanquantile(0.5)
-    return torch.where(norms > limit, limit / norms, 1)
+    limit = options.clip * _without_zeros(norms).nanquantile(0.5).clamp(min=options.least_median)
+    return torch.where(norms > limit, (limit / norms).clamp(min=_SMALLEST_SHARE), 1)
 
 
 def _without_zeros(values: Tensor) -> Tensor:

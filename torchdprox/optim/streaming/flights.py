@@ -25,6 +25,8 @@ class Flight(NamedTuple):
     first_round: int
     message: Tensor  # a − x, or x itself if it `resets`.
     sent: Tensor | None  # Which entries the message holds, unless it holds all.
+    norm: Tensor  # Over all of the worker's shards.
+    least_median: float  # See `gain.least_median`.
     statistics: Tensor  # See `statistics`.
     feedback: Tensor | None
     resets: bool  # After an edit, the anchor becomes the exact mean of the weights.
@@ -72,10 +74,11 @@ def reduction(flight: Flight, context: Context) -> Reduction:
             codec=codec_named(communicator.compression) if communicator.compression else None,
             fused=context.fusion.of(flight.message),
             clip=context.options["clip"],
+            least_median=flight.least_median,
             feedback=flight.feedback,
             mirrored=bool(flight.step // context.options["every"] % 2),
         )
-    return Reduction(flight.message, flight.statistics, communicator, options)
+    return Reduction(flight.message, flight.norm, flight.statistics, communicator, options)
 
 
 def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:

@@ -8,11 +8,13 @@ high κ would only fill the correction with it.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 _RATE = 0.2  # Of the running means, for each exchange.
 _LOWEST, _HIGHEST, _SLOPE = 0.01, 0.15, 0.1
 _START, _FADING = 0.15, 0.85  # Until the correction has had time to grow.
+_CORRECTION_SHARE = 0.5
 
 
 class Squares(NamedTuple):
@@ -33,3 +35,13 @@ def gain(means: Squares, exchanges: int) -> float:
     kappa = _SLOPE * math.sqrt(means.correction / means.gradient)
     kappa = min(_HIGHEST, max(kappa, _LOWEST, _START * _FADING**exchanges))
     return kappa * math.sqrt(means.gradient / means.move)
+
+
+def least_median(tiles: Iterable[Squares]) -> float:
+    """Return the length of a move that clipping must allow: that which a part of c would cause.
+
+    Otherwise a majority with like data would settle at its own optimum, where its moves vanish,
+    and the others would be clipped to nothing before the correction had learnt of them.
+    """
+    moves = (means.correction * means.move / means.gradient for means in tiles if means.gradient)
+    return _CORRECTION_SHARE * math.sqrt(sum(moves))

@@ -9,7 +9,8 @@ from typing import Any
 
 from torchdprox.gossip.reduction import Reduction
 
-_RATE, _PERSISTENT = 1 / 24, 0.8  # About forty messages in a row earn the warning.
+_RATE, _PERSISTENT = 1 / 24, 0.8  # About forty messages in a row earn the warning,
+_FAR_OUT = 0.5  # if less than this share of each counted.
 
 
 class Outliers:
@@ -20,13 +21,12 @@ class Outliers:
         self._warned: set[int] = set()
 
     def note(self, fragment: int, reduction: Reduction) -> None:
-        norms = reduction.norms
-        variance = sum(norm**2 for norm in norms) / len(norms) - reduction.mean_norm**2
         clipped = [worker for worker, share in enumerate(reduction.shares) if 0 < share < 1]
-        self._latest[fragment] = max(0.0, variance), clipped
+        self._latest[fragment] = reduction.distance, clipped
         for worker, frequency in enumerate(self._frequency):
-            self._frequency[worker] += _RATE * ((worker in clipped) - frequency)
-            if frequency > _PERSISTENT and worker in clipped and worker not in self._warned:
+            is_far_out = 0 < reduction.shares[worker] < _FAR_OUT
+            self._frequency[worker] += _RATE * (is_far_out - frequency)
+            if frequency > _PERSISTENT and is_far_out and worker not in self._warned:
                 self._warned.add(worker)
                 warnings.warn(
                     f"Worker {self._members[worker]} is clipped again and again: its latest move "
@@ -39,6 +39,6 @@ class Outliers:
     def status(self) -> dict[str, Any]:
         clipped = sorted({worker for _, workers in self._latest.values() for worker in workers})
         return {
-            "disagreement": math.sqrt(sum(variance for variance, _ in self._latest.values())),
+            "disagreement": math.hypot(*(distance for distance, _ in self._latest.values())),
             "clipped": ", ".join(str(self._members[worker]) for worker in clipped),
         }

@@ -21,7 +21,7 @@ from torchdprox.optim.streaming import flights, fragments, start
 from torchdprox.optim.streaming.edits import EditLog
 from torchdprox.optim.streaming.flights import Flight, Landing
 from torchdprox.optim.streaming.fragments import Fragment, Tile
-from torchdprox.optim.streaming.gain import Squares, gain
+from torchdprox.optim.streaming.gain import Squares, gain, least_median
 from torchdprox.optim.streaming.outliers import Outliers
 from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.wrapping import prox_step
@@ -119,14 +119,11 @@ class StreamingRule(StreamingUpdate):
             c = self.state_of(tile.param).correction
             moves.append(prox_step.squares(q))
             corrections.append(moves[-1] * 0 if c is None else self._squares(tile.of(c)))
-        squares = [
-            self._gradient_squares[index],
-            torch.stack(moves, 1),
-            torch.stack(corrections, 1),
-        ]
+        columns = self._gradient_squares[index], torch.stack(moves, 1), torch.stack(corrections, 1)
+        squares = self.worker_ranks.total(torch.stack(columns, dim=2))
         edits = self._edits.since(step - self.every)
         statistics = flights.statistics(
-            self.worker_ranks.total(torch.stack(squares, dim=2)),
+            squares,
             torch.stack([edits[tile.position] for tile in fragment.tiles]).any(),
             self._checked(fragment, step).expand(rows, -1),
         )
@@ -137,8 +134,17 @@ class StreamingRule(StreamingUpdate):
             feedback = flights.feedback(
                 memory["error"], fragment.per_entry(memory["gains"]), pieces
             )
-        message = message if sent is None else message[:, sent]
-        return Flight(step, self.run.round, message, sent, statistics, feedback, resets)
+        return Flight(
+            step=step,
+            first_round=self.run.round,
+            message=message if sent is None else message[:, sent],
+            sent=sent,
+            norm=squares[:, :, 1].sum(1).sqrt(),
+            least_median=least_median(map(Squares._make, memory["squares"])),
+            statistics=statistics,
+            feedback=feedback,
+            resets=resets,
+        )
 
     def _copy_weights(self, tile: Tile, out: Tensor) -> None:
         """Write the weights as this step will leave them, but for any mask."""
