@@ -14,7 +14,15 @@ from typing import NamedTuple
 
 import torch
 
-from benchmarks.language_methods import DDP, DecentDP, Decentralized, DiLoCo, Method, PostLocalSGD
+from benchmarks.language_methods import (
+    DDP,
+    DecentDP,
+    Decentralized,
+    DiLoCo,
+    Method,
+    PostLocalSGD,
+    Streaming,
+)
 from benchmarks.language_runs import Curve, Runs, Setting
 from examples.character_model import stand_in_texts
 from examples.example_data import read_text
@@ -30,6 +38,8 @@ _DILOCO = {"lr": 0.02, "every": 8, "gain": 1.4, "momentum": 0.3}
 # Each method, and where its search starts.
 METHODS: dict[str, tuple[type[Method], Setting]] = {
     "DDP": (DDP, {"lr": 0.028}),
+    "Streaming, every 8, int2": (Streaming, {"lr": 0.028, "every": 8, "compression": "int2"}),
+    "Streaming, every 4, int4": (Streaming, {"lr": 0.028, "every": 4, "compression": "int4"}),
     "Decentralized, every 1": (Decentralized, {"lr": 0.04, "every": 1}),
     "decent-dp": (DecentDP, {"lr": 0.014, "accumulate": 4}),
     "Decentralized, every 8, int4": (
@@ -39,6 +49,11 @@ METHODS: dict[str, tuple[type[Method], Setting]] = {
     "DiLoCo": (DiLoCo, _DILOCO),
     "DiLoCo, 4 bits": (DiLoCo, _DILOCO | {"int4": True}),
     "PostLocalSGD": (PostLocalSGD, {"lr": 0.02, "every": 8, "warm_up": 250}),
+}
+# These take the tuned setting of another method, with a change.
+VARIANTS: dict[str, tuple[str, Setting]] = {
+    "Streaming, one wild worker": ("Streaming, every 8, int2", {"wild": 100}),
+    "Streaming, on a ring": ("Streaming, every 8, int2", {"ring": True}),
 }
 
 
@@ -74,8 +89,9 @@ def compare(
     runs: Runs, names: Sequence[str], workers: int, seeds: int, tune_up_to: int
 ) -> Iterator[Result]:
     for name in names:
-        setting = tuned(runs, name, min(workers, tune_up_to))
-        curves = [runs.curve(METHODS[name][0], setting, workers, seed) for seed in range(seeds)]
+        base, change = VARIANTS.get(name, (name, {}))
+        setting = tuned(runs, base, min(workers, tune_up_to)) | change
+        curves = [runs.curve(METHODS[base][0], setting, workers, seed) for seed in range(seeds)]
         yield Result(name, workers, setting, curves)
 
 
@@ -86,8 +102,8 @@ def plot(results: Sequence[Result], path: Path) -> None:
     sizes = sorted({result.workers for result in results})
     figure = plt.figure(figsize=(max(4 * len(sizes), 9), 4.4), layout="constrained")
     panels = figure.subplots(1, len(sizes), sharey=True, squeeze=False)[0]
-    for name, workers, _, curves in results:
-        panel, ours = panels[sizes.index(workers)], METHODS[name][0] is Decentralized
+    for name, workers, _, curves in (result for result in results if result.name in METHODS):
+        panel, ours = panels[sizes.index(workers)], name.startswith(("Streaming", "Decentralized"))
         colour = f"C{list(METHODS).index(name)}"
         megabytes = [sent / 1e6 for sent in curves[0].sent]
         panel.plot(megabytes, curves[0].losses, "-" if ours else "--", color=colour, linewidth=1.2)
@@ -114,8 +130,12 @@ def load_texts(paths: Sequence[str]) -> list[str]:
 
 def main() -> None:
     parser = new_parser(__doc__)
-    parser.add_argument("--workers", type=int, nargs="+", choices=(4, 8, 16), default=(4, 8, 16))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME")
+    parser.add_argument(
+        "--workers", type=int, nargs="+", choices=(4, 8, 16, 32), default=(4, 8, 16)
+    )
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS | VARIANTS, default=METHODS, metavar="NAME"
+    )
     parser.add_argument("--seeds", type=int, help="by default 3 with four workers, else 2")
     parser.add_argument("--tune-up-to", type=int, default=16, help="more workers keep its settings")
     parser.add_argument("--plot", type=Path)

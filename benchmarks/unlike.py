@@ -7,6 +7,7 @@ Each learning rate is the best of three, on a seed of its own.
 """
 
 import argparse
+import math
 import statistics
 from collections.abc import Callable
 from functools import partial
@@ -26,6 +27,11 @@ INNER = {
     "SGD": (partial(torch.optim.SGD, momentum=0.9, nesterov=True), (0.015, 0.04, 0.1)),
     "AdamW": (partial(torch.optim.AdamW, fused=True), (0.0015, 0.004, 0.01)),
 }
+LOGISTIC = [
+    ("Adam", 32, (0.002, 0.006, 0.02)),
+    ("Adam", None, (0.006, 0.02, 0.06)),
+    ("SGD", None, (0.1, 0.3, 1.0)),
+]
 
 
 def mlp() -> nn.Module:
@@ -37,8 +43,14 @@ def cnn() -> nn.Module:
     return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), nn.Flatten(), nn.Linear(400, 10))
 
 
-def train(optimizer: torch.optim.Optimizer, steps: int, backward: Callable[[], object]) -> None:
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+def train(
+    optimizer: torch.optim.Optimizer,
+    steps: int,
+    backward: Callable[[], object],
+    *,
+    decays: bool = True,
+) -> None:
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps if decays else math.inf)
     for _ in range(steps):
         optimizer.zero_grad()
         backward()
@@ -87,36 +99,36 @@ def mnist(path: Path, every: int, steps: int, seeds: int) -> None:
                 )
 
 
-def distance(problem: Logistic, batch: int | None, steps: int, lr: float, seed: int) -> float:
-    """Adam with int2, on minibatches under a cosine schedule, or else on whole shards."""
+def distance(
+    problem: Logistic, name: str, batch: int | None, steps: int, lr: float, seed: int
+) -> float:
+    """With int2, on minibatches under a cosine schedule, or on whole shards at a constant rate."""
     torch.manual_seed(seed)
     rows = torch.stack([torch.from_numpy(shard.toarray()) for shard in problem.shards])
     x = torch.zeros(problem.shape, dtype=torch.float64, requires_grad=True)
     network = tdp.SimulatedAllReduce(WORKERS, compression="int2")
-    optimizer = tdp.Streaming(torch.optim.Adam([x], lr), network, prox=tdp.prox.L1(problem.weight))
+    inner = getattr(torch.optim, name)([x], lr)
+    optimizer = tdp.Streaming(inner, network, prox=tdp.prox.L1(problem.weight), every=4)
 
     def backward() -> None:
         if batch is None:
             x.grad = torch.from_numpy(problem.gradient(x.detach().numpy()))
             return
         drawn = rows[torch.arange(WORKERS)[:, None], torch.randint(rows.shape[1], (WORKERS, batch))]
-        x.grad = problem.mu * x.detach() - (
-            drawn * (-drawn @ x.detach()[..., None]).sigmoid()
-        ).mean(1)
+        misfits = (-drawn @ x.detach().unsqueeze(2)).sigmoid()
+        x.grad = problem.mu * x.detach() - (drawn * misfits).mean(1)
 
-    train(optimizer, steps, backward)
+    train(optimizer, steps, backward, decays=batch is not None)
     return problem.error(np.asarray(x.detach()))
 
 
 def logistic(path: Path, steps: int, seeds: int) -> None:
     problem = Logistic(*read_libsvm(path), WORKERS, condition=100)
-    for batch, runs in ((32, seeds), (None, 1)):
-        run = partial(distance, problem, batch, steps)
-        lr = min((0.002, 0.006, 0.02), key=lambda lr, run=run: run(lr, TUNING_SEED))
-        mean = statistics.mean(run(lr, seed) for seed in range(runs))
-        print(
-            f"{path.name}, batches of {batch or 'all'}: {mean:.2g} of the optimum's norm, lr {lr}"
-        )
+    for name, batch, rates in LOGISTIC:
+        run = partial(distance, problem, name, batch, steps)
+        lr = min(rates, key=lambda lr, run=run: run(lr, TUNING_SEED))
+        mean = statistics.mean(run(lr, seed) for seed in range(seeds if batch else 1))
+        print(f"{path.name}, {name}, batches of {batch or 'all'}: {mean:.2g}  lr {lr}", flush=True)
 
 
 def main() -> None:

@@ -93,7 +93,7 @@ def streaming_steps(start, targets, make_inner, delay, quantised, l1):
     """
     every, m = len(start), len(targets[0])
     x = [a.expand(m, *a.shape).clone() for a in start]
-    inner, a, flights = make_inner(x), list(start), {}
+    inner, a, flights, at_anchor = make_inner(x), list(start), {}, {}
     c = [torch.zeros_like(rows) for rows in x]
     velocity, z, error = ([torch.zeros_like(t) for t in start] for _ in range(3))
     squares, gains, step_sums = torch.zeros(every, 3).double(), [0] * every, torch.zeros(every, 2)
@@ -111,6 +111,7 @@ def streaming_steps(start, targets, make_inner, delay, quantised, l1):
         for rows, gradient in zip(x, g, strict=True):
             rows.grad = gradient.clone()
         inner.step()
+        at_anchor[(step - delay - 2) % every] = g[(step - delay - 2) % every]
 
         f, sign = (step - 1) % every, (-1) ** (step // every)
         moves = a[f] - x[f]
@@ -120,7 +121,7 @@ def streaming_steps(start, targets, make_inner, delay, quantised, l1):
         shares = (2 * median / norms).clamp(max=1)
         q = torch.stack([s * quantise(move, sign) for s, move in zip(shares, moves, strict=True)])
         d = quantise(q.mean(0) + (error[f] / gains[f] if gains[f] else 0), sign)
-        seen = torch.stack([median_square(rows) for rows in (g[f], moves, c[f])])
+        seen = torch.stack([median_square(rows) for rows in (at_anchor.get(f, g[f]), moves, c[f])])
         flights[step + delay] = step, f, q, d, seen, shares / shares.mean()
 
         if step in flights:

@@ -34,6 +34,7 @@ class Memory(TypedDict):
     gains: list[float]  # Each tile's κs.
     # κs (mean q − d), summed for this worker's piece. It joins the next d, so that Σc stays zero.
     error: Tensor | None
+    gradients: Tensor | None  # Each tile's squared g, in the first step after its last landing.
     edited: bool  # So the next flight resets the anchor.
     flight: Any  # The fields of a `Flight`, or None.
 
@@ -72,19 +73,30 @@ class StreamingRule(StreamingUpdate):
             yield InFlight(step, range(first, first + self._rounds_from(first)), messages)
 
     def local(self) -> None:
-        phase = (self.run.steps + 1) % self.every
-        leaving = [i for i, fragment in enumerate(self._fragments) if fragment.phase == phase]
-        # The inner optimizer may overwrite g.
-        self._gradient_squares = {
-            i: self._squares_of_gradients(self._fragments[i]) for i in leaving
+        # g is measured at the anchor, before local steps have flattened its steep directions.
+        landed, leaves = (
+            (self.run.steps - self.delay) % self.every,
+            (self.run.steps + 1) % self.every,
+        )
+        self._measured = {
+            index: self._squares_of_gradients(fragment)
+            for index, (fragment, memory) in enumerate(
+                zip(self._fragments, self._memories, strict=True)
+            )
+            if fragment.phase == landed
+            or (fragment.phase == leaves and memory["gradients"] is None)
         }
         self.step_inner()
 
     def propose(self) -> list[Message]:
-        self._leaving = {index: self._leave(index) for index in self._gradient_squares}
+        phase = (self.run.steps + 1) % self.every
+        leaving = (i for i, fragment in enumerate(self._fragments) if fragment.phase == phase)
+        self._leaving = {index: self._leave(index) for index in leaving}
         return [self._message(index, flight) for index, flight in self._leaving.items()]
 
     def commit(self) -> None:
+        for index, squares in self._measured.items():
+            self._memories[index]["gradients"] = squares
         while self._leaving:
             index, flight = self._leaving.popitem()
             self._memories[index]["flight"] = tuple(flight)
@@ -107,7 +119,8 @@ class StreamingRule(StreamingUpdate):
     def _leave(self, index: int) -> Flight:
         assert self._edits is not None
         fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
-        rows, resets = len(self._gradient_squares[index]), memory["edited"]
+        gradients: Any = self._measured.get(index, memory["gradients"])
+        rows, resets = len(gradients), memory["edited"]
         message = torch.empty(
             rows, sum(fragment.sizes), dtype=fragment.dtype, device=fragment.device
         )
@@ -119,7 +132,7 @@ class StreamingRule(StreamingUpdate):
             c = self.state_of(tile.param).correction
             moves.append(prox_step.squares(q))
             corrections.append(moves[-1] * 0 if c is None else self._squares(tile.of(c)))
-        columns = self._gradient_squares[index], torch.stack(moves, 1), torch.stack(corrections, 1)
+        columns = gradients.to(message), torch.stack(moves, 1), torch.stack(corrections, 1)
         squares = self.worker_ranks.total(torch.stack(columns, dim=2))
         edits = self._edits.since(step - self.every)
         statistics = flights.statistics(
@@ -291,6 +304,7 @@ class StreamingRule(StreamingUpdate):
                 squares=[tuple(Squares())] * len(fragment.tiles),
                 gains=[0.0] * len(fragment.tiles),
                 error=None,
+                gradients=None,
                 edited=False,
                 flight=None,
             )
