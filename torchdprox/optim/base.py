@@ -288,7 +288,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 if not param.is_meta and param.numel() and delivery.given(rule, param).all()
             ]
         given = wholly_given or self._resume.given
-        return {"given": given, "absent": self._absent, **self._handover.state()}
+        unused = [i for i, p in enumerate(self._parameters()) if self.steps and p not in self._used]
+        return {"given": given, "unused": unused, "absent": self._absent, **self._handover.state()}
 
     # Setting up.
 
@@ -451,6 +452,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self.state.update(loaded.state)
         (vars(self)["_memory"],) = loaded.local.get("memory", ({},))
         self._run = loaded.run
+        params, unused = self._parameters(), set(loaded.local.get("unused", ()))
+        vars(self)["_used"] = {p for i, p in enumerate(params) if self.steps and i not in unused}
         self._communicator.rounds = loaded.rounds
         self._communicator.bytes_sent = loaded.local["bytes_sent"]
         self._absent = list(loaded.local.get("absent", ()))
@@ -500,6 +503,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 run=self._run,
                 communicator=self._communicator,
                 memory=self._memory,
+                used=self._used,
                 stream=self._stream,
                 options=self._options,
                 inner=self._inner,
@@ -516,6 +520,10 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     @cached_property
     def _memory(self) -> dict[str, Any]:
         return {}
+
+    @cached_property
+    def _used(self) -> set[Tensor]:
+        return set()
 
     @cached_property
     def _timing(self) -> Timing:

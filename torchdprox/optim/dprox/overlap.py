@@ -104,6 +104,10 @@ class OverlappingStepper(Stepper):
         if not (self.rule.fill(bucket, gradients[0]) and bucket.work.is_cpu):
             self.screen.messages([bucket.channel.message])
         self._exchange.start(bucket.channel)
+        if not self._waiting:
+            self.rule.usage.look()
+            for channel in self.rule.usage.announce():
+                self._exchange.start(channel)
 
 
 def _signature(param: Tensor) -> Tensor:

@@ -28,8 +28,8 @@ class DProxState(State):
     offset = Slot(Carry.MEAN, masked=True)
     correction = Slot(Carry.BALANCED, drives=True)  # c
     subgradient = Slot(Carry.MEAN, drives=True)  # z
-    anchor = Slot(Carry.MEAN)  # y and its gradient, where `adaptive` last measured.
-    anchor_gradient = Slot(Carry.MEAN)
+    anchor = Slot(Carry.MEAN, measured=True)  # y and its gradient, as `adaptive` last saw them.
+    anchor_gradient = Slot(Carry.MEAN, measured=True)
 
 
 class Coefficients(NamedTuple):

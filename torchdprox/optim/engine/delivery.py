@@ -20,9 +20,10 @@ from torchdprox.gossip.communicator import Communicator, NotFiniteError
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import apply_prox, by_worker, working_dtype
 from torchdprox.optim.engine.edits import replaced
-from torchdprox.optim.engine.parameters import Group, labelled, prunes
+from torchdprox.optim.engine.parameters import Group, labelled, listed, prunes
 from torchdprox.optim.engine.rule import Rule
 from torchdprox.optim.engine.slots import State
+from torchdprox.optim.engine.usage import never_used
 from torchdprox.prox import Operator
 
 _PIECE = 1 << 20  # Entries that are averaged at once, since each rank needs as many to receive.
@@ -61,6 +62,7 @@ def prepare(
     """Return each trained parameter's delivered weights. Changes only the `spare` memory."""
     _require_finite(rule, average)
     delivered: dict[Tensor, Tensor] = {}
+    unused = never_used(rule, listed(rule.context.groups), together=average)
     for group in rule.context.groups:
         params = [p for p in group["params"] if p.numel() and rule.context.state.get(p)]
         edits = {p: mask for p in params if keep_edits and (mask := given(rule, p)).any()}
@@ -68,14 +70,17 @@ def prepare(
         for param, was_edited in zip(params, edited, strict=True):
             nothing = local(param).new_zeros((), dtype=torch.bool)
             entries = edits.pop(param, nothing) if was_edited else None
-            rows = _delivered_rows(rule, param, group, entries, average)
+            if param in unused:
+                rows = _untouched_rows(rule, param, average)
+            else:
+                rows = _delivered_rows(rule, param, group, entries, average)
             if (room := spare.get(param)) is None:
                 room = rows.new_empty(local(param).shape)
             by_worker(room, rule.communicator).copy_(rows)
             delivered[param] = room
             del rows  # Or it would outlive the next parameter's temporaries.
         if prunes(group):
-            _prune(rule, group, {param: delivered[param] for param in params}, average)
+            _prune(rule, group, {p: delivered[p] for p in params if p not in unused}, average)
     return delivered
 
 
@@ -164,6 +169,14 @@ def _prune(rule: Rule, group: Group, delivered: Mapping[Tensor, Tensor], average
     ranked = {p: (own[:1] if average else own).to(working_dtype(p)) for p, own in rows.items()}
     for param, mask in pruning.masks(group, ranked, share, exact=True).items():
         rows[param].masked_fill_(mask, 0)
+
+
+def _untouched_rows(rule: Rule, param: Tensor, average: bool) -> Tensor:
+    weights = training_weights(param, rule.state_of(param)).to(working_dtype(param), copy=True)
+    rows = by_worker(weights, rule.communicator).contiguous()
+    return (_mean_in_place(rows, rule.communicator, exact=True) if average else rows).to(
+        param.dtype
+    )
 
 
 def _proximal(param: Tensor, prox: Operator | None, point: Tensor, steps: list[float]) -> Tensor:

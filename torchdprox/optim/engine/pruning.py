@@ -14,6 +14,7 @@ from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import by_worker, mean_over_workers, present
 from torchdprox.optim.engine.parameters import SHARED_MASK, Group, prunes
 from torchdprox.optim.engine.rule import Rule
+from torchdprox.optim.engine.usage import never_used
 
 _SHARED_FROM = 0.85
 
@@ -25,7 +26,10 @@ def renew_masks(rule: Rule) -> list[Group]:
         if not (prunes(group) and is_due(group, steps, rule.every)):
             continue
         prox, final = group["prox"], steps >= _SHARED_FROM * group["prox"].steps
-        rows = {p: by_worker(rule.importance(p, group), communicator) for p in _masked(rule, group)}
+        params = _masked(rule, group)
+        unused = never_used(rule, params, together=final or rule.exact_mean)
+        ranked = (param for param in params if param not in unused)
+        rows = {param: by_worker(rule.importance(param, group), communicator) for param in ranked}
         if rule.exact_mean:  # All workers rank the same values.
             rows = {param: present(own, communicator)[:1] for param, own in rows.items()}
         elif final:

@@ -21,6 +21,7 @@ from torchdprox.optim.engine.parameters import Group, listed
 from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.statistics import Statistics
 from torchdprox.optim.engine.timing import Timing
+from torchdprox.optim.engine.usage import Usage
 from torchdprox.optim.state.run import Run
 
 
@@ -32,6 +33,7 @@ class Context(NamedTuple):
     run: Run
     communicator: Communicator
     memory: dict[str, Any]  # Plain data of no one parameter. A new set of workers has none.
+    used: set[Tensor]  # The parameters for which some worker is known to have had a gradient.
     stream: int
     options: Mapping[str, Any]
     inner: torch.optim.Optimizer | None
@@ -82,6 +84,7 @@ class Rule(abc.ABC):
         self.context, self.run, self.communicator = context, context.run, context.communicator
         self.worker_ranks = WorkerRanks(listed(context.groups))
         self.buckets: list[Bucket] = []
+        self.usage = Usage(self)
 
     @abc.abstractmethod
     def set_up(self, bucket: Bucket) -> None:

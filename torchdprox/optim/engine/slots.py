@@ -36,6 +36,7 @@ class Slot:
         dtype: By default that of the weights, and at least float32.
         drives: It moves the weights, so an absent worker's counts as zero.
         masked: It is zeroed together with a pruned weight.
+        measured: It records what a step has seen, also of a parameter that is left alone.
         offload: Only exchanges use it, so `offload=True` keeps it on the host.
         in_eval_mode: It exists only between `eval()` and `train()`.
         version: The first format of checkpoints that can hold it.
@@ -47,6 +48,7 @@ class Slot:
     dtype: torch.dtype | None = None
     drives: bool = False
     masked: bool = False
+    measured: bool = False
     offload: bool = False
     in_eval_mode: bool = False
     version: int = 1

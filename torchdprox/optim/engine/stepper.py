@@ -32,6 +32,7 @@ class Stepper:
     def step(self, scaling: Scaling | None) -> None:
         """Take a step, or raise and change nothing."""
         self._begin()
+        self.rule.usage.look()
         if not self._take_gradients(scaling):
             return
         if self.rule.delay:
@@ -40,7 +41,7 @@ class Stepper:
             with self._backup.undoing_failure() if self._backup else contextlib.nullcontext():
                 self.rule.local()
                 messages = self._screened(self.rule.propose())
-                self._wait(self._send(messages))
+                self._wait(self._send([*messages, *map(Message, self.rule.usage.announce())]))
         else:
             self.rule.local()
         self._commit()
@@ -138,12 +139,14 @@ class Stepper:
         with self.context.timing.waiting():
             exchange.finish()
         self.context.run.round = exchange.rounds.stop
+        self.rule.usage.listen()
 
     def _commit(self) -> None:
         self.context.run.steps += 1
-        self.rule.commit()
-        for group in self._newly_masked:
-            pruning.clear_pruned(self.rule, group)
+        with self.rule.usage.holding():
+            self.rule.commit()
+            for group in self._newly_masked:
+                pruning.clear_pruned(self.rule, group)
         for bucket in self.layout.buckets if self._newly_masked else ():
             bucket.remember()
         self.rule.end()

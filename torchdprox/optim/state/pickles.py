@@ -17,7 +17,7 @@ from torchdprox.optim.state.start import Resume
 ATTRIBUTES = (
     *("_communicator", "_run", "_options", "_resume", "_edits", "_statistics", "_attached"),
     *("_admitting", "_wrapper_unchecked", "_absent", "_inner", "_compile", "_offload", "_overlap"),
-    *("_memory", "_handover"),
+    *("_memory", "_used", "_handover"),
 )
 
 
@@ -45,4 +45,5 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         "_statistics": statistics,
         "_handover": handover,
         "_absent": absent,
+        "_used": set(listed(state["param_groups"]) if state["_run"].steps else ()),
     }

@@ -181,7 +181,11 @@ def transplant(
         | {n: now["run"][n] for n in ("method", "plan")},
         "rounds": 0,
     }
-    kept = {name: value for name, value in own_header(then).items() if name in ("inner", "given")}
+    kept = {
+        name: value
+        for name, value in own_header(then).items()
+        if name in ("inner", "given", "unused")
+    }
     own = {"bytes_sent": 0, **kept, "checksums": list(map(checksum, weights))}
     return _assemble(groups, params, states, _saved_by(now), own)
 

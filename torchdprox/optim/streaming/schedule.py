@@ -165,7 +165,7 @@ class StreamingRule(StreamingUpdate):
         out.copy_(present(tile.of(local(tile.param)), self.communicator))
         if state.remainder is not None:
             out += present(tile.of(state.remainder), self.communicator)
-        if state.subgradient is not None and not prox.convex:
+        if not (state.subgradient is None or prox.convex or tile.param in self.usage.unused):
             z = present(tile.of(state.subgradient), self.communicator).clone()
             gamma = [self.prox_steps(tile.param, tile.group)[self.row]]
             prox_step.apply(tile.param, tile.group, gamma, out, z, torch.empty_like(out))
@@ -222,6 +222,7 @@ class StreamingRule(StreamingUpdate):
                 tile.of(self.state_of(tile.param).outer_velocity).zero_()
                 self.overwrite(tile, d, edits[tile.position])
             elif squares.gradient or squares.move or d.is_meta:  # Or else no worker uses it.
+                self.usage.heard(tile.param)
                 self._record_step_size(tile, squares, flight.step)
                 anchor = self.prox(tile, self.outer_step(tile, d, masks[at] if masks else None))
                 self.overwrite(tile, anchor, edits[tile.position])

@@ -75,7 +75,8 @@ class WrappingRule(Rule):
             self.gradients.write(bucket, gradient)
 
     def step_inner(self) -> None:
-        inner.step(self.inner, self.gradients.by_parameter(self.buckets), self.communicator)
+        gradients = self.gradients.by_parameter(self.buckets) | dict.fromkeys(self.usage.unused)
+        inner.step(self.inner, gradients, self.communicator)
 
     def step_and_measure(self) -> dict[Tensor, Tensor]:
         """Return the squared move and gradient of each parameter whose prox needs a step."""
@@ -109,7 +110,7 @@ class WrappingRule(Rule):
         parts = bucket.params, cut(weights), cut(bucket.state.subgradient), cut(spare)
         for param, x, z, w in zip(*parts, strict=True):
             is_idle = self.communicator.size == 1 and param.grad is None
-            if param.numel() and not is_idle:
+            if param.numel() and not (is_idle or param in self.usage.unused):
                 prox_step.apply(param, bucket.group, self.prox_steps(param, bucket.group), x, z, w)
 
     def prox_steps(self, param: Tensor, group: Group) -> list[float]:
