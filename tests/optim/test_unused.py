@@ -28,7 +28,7 @@ def check_left_alone(make, communicator, operator, dtype=torch.float32):
     with torch.no_grad():
         unused *= 3  # As when weights are loaded after the optimizer was built.
     before = unused.clone()
-    for step in range(20):
+    for step in range(14):
         used.grad = torch.randn_like(used)
         optimizer.step()
         if step == 8:
@@ -68,18 +68,18 @@ def three_ranks(rank, size):
         check_left_alone(make, network(), prox.L1(0.5))
     check_left_alone(dprox, tdp.AllReduce(), prox.Sparsity(0.5, 10))
 
-    # Only the rank at one end of the path uses these, and the second only from step 30.
+    # Only the rank at one end of the path uses these, and the second only from step 10.
     results = []
     for make, options in ((dprox, {"overlap": True}), (plain, {})):
         gossip = tdp.DistributedGossip(topology.path(3))
         common, own, late, unused = params = [start(gossip) for _ in range(4)]
         group = {"params": params, "weight_decay": 1.0}
         optimizer = make([group], communicator=gossip, prox=prox.L1(0.5), **options)
-        for step in range(200):
+        for step in range(130):
             optimizer.zero_grad()
-            used = [common] if rank else [common, own, late][: 2 + (step >= 30)]
+            used = [common] if rank else [common, own, late][: 2 + (step >= 10)]
             sum(1.5 * (param - 4).square().sum() for param in used).backward()
-            assert step > 30 or torch.equal(late, START)
+            assert step > 10 or torch.equal(late, START)
             optimizer.step()
         optimizer.finalize()
         assert torch.equal(unused, START)

@@ -7,6 +7,8 @@ workers' changes sum to zero, at the latest over time.
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,11 +18,22 @@ from torchdprox.gossip.allreduce import Reducer
 from torchdprox.gossip.channels import Channel, Rounds, Task
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.compression import codec_named
+from torchdprox.gossip.compression.graded import Graded
 from torchdprox.gossip.polynomial import Polynomial
+
+
+def _codec_for(
+    like: Tensor, communicator: Communicator, scratch: Scratch, fused: Fused | None, relative: bool
+) -> Any:
+    """A public copy catches up with small entries by itself. Without one, each must be resolved."""
+    codec = codec_named(communicator.compression)(like, scratch, fused)
+    return codec if relative or codec.coarse else Graded(codec, scratch)
 
 
 class Quantised(Rounds):
     """Gossip among the workers' quantised messages."""
+
+    _relative = False
 
     def __init__(
         self,
@@ -32,7 +45,7 @@ class Quantised(Rounds):
     ) -> None:
         super().__init__(message, communicator, polynomial, fused)
         self._scratch = scratch
-        self._codec = codec_named(communicator.compression)(message, scratch, fused)
+        self._codec = _codec_for(message, communicator, scratch, fused, self._relative)
         phases = range(communicator.topology.period or 0)
         # For each matrix of the period: this process's own, and then each sender's.
         self._codes = [
@@ -69,6 +82,7 @@ class Compressed(Quantised):
     """
 
     public: Tensor
+    _relative = True
 
     def __init__(
         self,
@@ -141,9 +155,9 @@ class Reduced(Channel):
         self._mean = message.new_zeros(rows, width)
         self._left_over = message.new_zeros(rows, width)
         self._owners = range(size) if communicator.rank is None else [communicator.rank]
-        codec = codec_named(communicator.compression)
-        self._codec = codec(self._pieces.view(-1, width), scratch, fused)
-        self._mean_codec = codec(self._mean, scratch, fused)
+        settings = communicator, scratch, fused, relative
+        self._codec = _codec_for(self._pieces.view(-1, width), *settings)
+        self._mean_codec = _codec_for(self._mean, *settings)
         self._outgoing, self._incoming = self._codec.new_codes(), self._codec.new_codes()
         self._mean_codes = self._mean_codec.new_codes()
         self.row_bytes = self._outgoing[:size].nbytes

@@ -71,7 +71,7 @@ class Codec(abc.ABC):
         flat = blocks.flatten(1)
         torch.sub(message, 0 if base is None else base, out=flat[:, : self.columns])
         flat[:, self.columns :] = 0
-        self.quantise(blocks, *self._split(codes))
+        self.quantise(blocks, *self.split(codes))
 
     def decode(self, codes: Tensor, base: Tensor | None, out: Tensor) -> Tensor:
         """Write base + what `codes` stand for into `out`, which may be `base`, and return that.
@@ -82,13 +82,13 @@ class Codec(abc.ABC):
         if self.fused:
             self.fused.decode(self.format, codes, base, out)
             return out
-        scales, packed = self._split(codes)
+        scales, packed = self.split(codes)
         blocks = self._scratch.like("blocks", self._blocks)
         self.levels(packed, blocks)
         values = blocks.mul_(scales.to(blocks.dtype)).flatten(1)[:, : self.columns]
         return out.copy_(values) if base is None else torch.add(base, values, out=out)
 
-    def _split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
         rows, blocks, _ = self._blocks.shape
         scales = codes[:, : self._scale_bytes].view(self.scale_dtype).unsqueeze(2)
         return scales, codes[:, self._scale_bytes :].view(rows, blocks, -1)
