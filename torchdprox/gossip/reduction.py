@@ -70,17 +70,14 @@ class Reduction(Channel):
     """Reduces a message, and a short vector of statistics that goes with it unquantised.
 
     They and the message's `norm` have a row for each worker in this process that is present, and
-    none is changed. All that follows is set once the channel has run.
+    none is changed. With q for a message once quantised and clipped, the result is d = Q(mean q).
+    It stays as codes until `outcome`. All that follows is set once the channel has run.
 
     Attributes:
-        mean: d = Q(mean q), where q is a worker's message, quantised and clipped. It is one row.
-        change: d − q. A clipped worker's d is scaled down with its q, and the others' up, since
-            it would otherwise seem to lag behind for ever.
         error: mean q − d, for each worker's own piece.
         medians: Of each statistic, over the workers where it is not zero.
         figures: The same, on the host.
         shares: The factor by which each worker was clipped.
-        distance: The norm of `change`, as a root mean square over its rows.
     """
 
     def __init__(
@@ -96,40 +93,62 @@ class Reduction(Channel):
         self.rounds = self.row_bytes = 0  # It counts its own bytes.
         self.pieces = Pieces(message.shape[1], communicator)
         self._statistic_pieces = Pieces(statistics.shape[1], communicator)
-        self._scratch = Scratch()
+        self._sign = -1 if options.mirrored else 1
 
     def run(self, first_round: int) -> Task:
         there, back = round_trip(self._communicator.topology, first_round)
-        options, pieces, rows = self._options, self.pieces, len(self.message)
-        sign = -1 if options.mirrored else 1
+        numbers = self._statistic_pieces.cut(self._statistics)
+        numbers = torch.cat(
+            [self._norm.view(-1, 1, 1).expand(-1, self.pieces.count, 1), numbers], 2
+        )
+        self._own = self._encode(self._prepared())
+        theirs, numbers = yield from self._move(
+            self._own, numbers, there, first_round, to_all=False
+        )
 
-        own = pieces.cut(self.message).mul_(sign).clamp_(-_LARGEST, _LARGEST)
-        norms = self._norm.view(rows, 1, 1).expand(-1, pieces.count, 1)
-        numbers = torch.cat([norms, self._statistic_pieces.cut(self._statistics)], dim=2)
-        codes = self._encode(own)
-        theirs, numbers = yield from self._move(codes, numbers, there, first_round, to_all=False)
-
-        shares = _shares(numbers[0, :, 0], options)
-        mean = self._decode(theirs).mul_(shares.unsqueeze(1)).mean(1, keepdim=True)
-        target = mean
-        if options.feedback is not None:
-            target = mean.add(options.feedback.unsqueeze(1), alpha=sign)
-        answer, medians = self._encode(target), _without_zeros(numbers[:, :, 1:]).nanmedian(1, True)
-        self.error = (
-            mean.sub_(self._decode(answer)).mul_(sign).squeeze(1) if options.codec else None
+        self._shares = _shares(numbers[0, :, 0], self._options)
+        answer, medians = (
+            self._average(theirs),
+            _without_zeros(numbers[:, :, 1:]).nanmedian(1, True),
         )
         del theirs
         later = first_round + there.rounds
-        answers, numbers = yield from self._move(answer, medians.values, back, later, to_all=True)
+        self._mean, numbers = yield from self._move(
+            answer, medians.values, back, later, to_all=True
+        )
 
-        self.mean = pieces.join(self._decode(answers)).mul_(sign)
         self.medians = self._statistic_pieces.join(numbers)[0].nan_to_num(0, 0, 0)
-        counted = pieces.join(self._decode(codes))
-        share = (shares if rows > 1 else shares[self._communicator.rank or 0, None]).unsqueeze(1)
-        self.change = counted.mul_(-sign * share).addcmul_(share / shares.mean(), self.mean)
         # On an accelerator, this also waits until all of the above is there.
-        self.shares, self.figures = read(shares), read(self.medians)
-        (self.distance,) = read(torch.linalg.vector_norm(self.change).view(1) / rows**0.5)
+        self.shares, self.figures = read(self._shares), read(self.medians)
+
+    def outcome(self) -> tuple[Tensor, Tensor]:
+        """Return d as one row, and d − q.
+
+        In the second, a clipped worker's d is scaled down with its q, and the others' up. It would
+        otherwise seem to lag behind for ever.
+        """
+        for tensor in (self._own, self._mean, self._shares, self.medians, self.error):
+            if tensor is not None and tensor.is_cuda:  # They were made on another stream.
+                tensor.record_stream(torch.cuda.current_stream(tensor.device))
+        mean = self.pieces.join(self._decode(self._mean)).mul_(self._sign)
+        shares, rank = self._shares.unsqueeze(1), self._communicator.rank
+        own = shares if rank is None else shares[rank : rank + 1]
+        change = self.pieces.join(self._decode(self._own)).mul_(-self._sign * own)
+        return mean, change.addcmul_(own / shares.mean(), mean)
+
+    def _prepared(self) -> Tensor:
+        return self.pieces.cut(self.message).mul_(self._sign).clamp_(-_LARGEST, _LARGEST)
+
+    def _average(self, theirs: Tensor) -> Tensor:
+        """Return the codes of the mean of each worker's own piece, and note their error."""
+        mean = self._decode(theirs).mul_(self._shares.unsqueeze(1)).mean(1, keepdim=True)
+        target, self.error = mean, None
+        if self._options.feedback is not None:
+            target = mean.add(self._options.feedback.unsqueeze(1), alpha=self._sign)
+        answer = self._encode(target)
+        if self._options.codec is not None:
+            self.error = mean.sub_(self._decode(answer)).mul_(self._sign).squeeze(1)
+        return answer
 
     def _move(
         self, codes: Tensor, numbers: Tensor, routes: Routes, round: int, *, to_all: bool
@@ -149,7 +168,7 @@ class Reduction(Channel):
         if self._options.codec is None:
             return pieces
         values = pieces.flatten(0, 1)
-        codec = self._options.codec(values, self._scratch, self._options.fused)
+        codec = self._options.codec(values, Scratch(), self._options.fused)
         codec.encode(values, None, codes := codec.new_codes())
         return codes.unflatten(0, pieces.shape[:2])
 
@@ -158,7 +177,7 @@ class Reduction(Channel):
         if self._options.codec is None:
             return codes.clone()
         values = self.message.new_empty(codes.shape[:2].numel(), self.pieces.width)
-        codec = self._options.codec(values, self._scratch, self._options.fused)
+        codec = self._options.codec(values, Scratch(), self._options.fused)
         return codec.decode(codes.flatten(0, 1), None, values).unflatten(0, codes.shape[:2])
 
 

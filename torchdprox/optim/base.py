@@ -206,7 +206,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
 
         They are "steps", "workers", their names as "members", and this process's "bytes_sent".
         "waiting" is the share of its time that it has spent in exchanges with other processes, and
-        "waiting_for" the peer that it has waited for the longest.
+        "waiting_for" the peer that it has waited for the longest. `Streaming` adds "disagreement",
+        the distance of the latest moves from their mean, and whose were "clipped".
         """
         communicator = self._communicator
         members, waited = communicator.members, communicator.waited

@@ -41,6 +41,7 @@ class Landing(NamedTuple):
     means: list[Tensor]  # d
     changes: list[Tensor]  # d − q
     squares: list[Squares]
+    distance: Tensor  # The norm of d − q, as a root mean square over this process's workers.
     edited: bool  # On any worker, before it left.
     checked: Tensor  # The workers' median of some entries of the anchor.
 
@@ -83,11 +84,13 @@ def reduction(flight: Flight, context: Context) -> Reduction:
 
 def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:
     count, fields = len(fragment.tiles), len(Squares._fields)
+    mean, change = result.outcome()
     figures = result.figures[: count * fields + 1]
     return Landing(
-        fragment.split(unpacked(flight, result.mean)),
-        fragment.split(unpacked(flight, result.change)),
+        fragment.split(unpacked(flight, mean)),
+        fragment.split(unpacked(flight, change)),
         [Squares(*figures[tile * fields : (tile + 1) * fields]) for tile in range(count)],
+        distance=torch.linalg.vector_norm(change) / len(change) ** 0.5,
         edited=bool(figures[-1]),
         checked=result.medians[len(figures) :],
     )

@@ -7,7 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torchdprox.gossip.reduction import Reduction
+from torch import Tensor
+
+from torchdprox._device import read
 
 _RATE, _PERSISTENT = 1 / 24, 0.8  # About forty messages in a row earn the warning,
 _FAR_OUT = 0.5  # if less than this share of each counted.
@@ -16,21 +18,21 @@ _FAR_OUT = 0.5  # if less than this share of each counted.
 class Outliers:
     def __init__(self, members: Sequence[Any]) -> None:
         self._members = list(members)
-        self._latest: dict[int, tuple[float, list[int]]] = {}  # For each fragment.
+        self._latest: dict[int, tuple[Tensor, list[int]]] = {}  # For each fragment.
         self._frequency = [0.0] * len(members)
         self._warned: set[int] = set()
 
-    def note(self, fragment: int, reduction: Reduction) -> None:
-        clipped = [worker for worker, share in enumerate(reduction.shares) if 0 < share < 1]
-        self._latest[fragment] = reduction.distance, clipped
+    def note(self, fragment: int, shares: list[float], distance: Tensor) -> None:
+        clipped = [worker for worker, share in enumerate(shares) if 0 < share < 1]
+        self._latest[fragment] = distance, clipped
         for worker, frequency in enumerate(self._frequency):
-            is_far_out = 0 < reduction.shares[worker] < _FAR_OUT
+            is_far_out = 0 < shares[worker] < _FAR_OUT
             self._frequency[worker] += _RATE * (is_far_out - frequency)
             if frequency > _PERSISTENT and is_far_out and worker not in self._warned:
                 self._warned.add(worker)
                 warnings.warn(
                     f"Worker {self._members[worker]} is clipped again and again: its latest move "
-                    f"counted for {reduction.shares[worker]:.1%} of its length. Check its learning "
+                    f"counted for {shares[worker]:.1%} of its length. Check its learning "
                     "rate, its loss scale and its data.",
                     RuntimeWarning,
                     stacklevel=2,
@@ -38,7 +40,8 @@ class Outliers:
 
     def status(self) -> dict[str, Any]:
         clipped = sorted({worker for _, workers in self._latest.values() for worker in workers})
+        distances = (read(distance.view(1))[0] for distance, _ in self._latest.values())
         return {
-            "disagreement": math.hypot(*(distance for distance, _ in self._latest.values())),
+            "disagreement": math.hypot(*distances),
             "clipped": ", ".join(str(self._members[worker]) for worker in clipped),
         }

@@ -211,7 +211,7 @@ class StreamingRule(StreamingUpdate):
         if memory["edited"]:
             return
         if not flight.resets:
-            self._outliers.note(index, result)
+            self._outliers.note(index, result.shares, landing.distance)
             self._checked(fragment, flight.step, landing.checked)
             self._update_corrections(fragment, memory, flight, landing, result)
         edits = self._edits.since(flight.step)
