@@ -57,6 +57,20 @@ class Participant:
         return self.optimizer._run.round
 
     @property
+    def delay(self) -> int:
+        """The steps for which messages travel."""
+        return self.optimizer._options.get("delay", 0)
+
+    def would_wait(self) -> bool:
+        """Whether `step()` would wait now. The ranks of one worker ask together, and agree."""
+        stepper = self.optimizer._current_stepper()
+        if not self.delay:
+            return False
+        if stepper.all_ranks is None:
+            stepper.all_ranks = self.worker_ranks
+        return any(stepper.all_ranks.gather([stepper.would_wait()]))
+
+    @property
     def mid_step(self) -> bool:
         """Whether a change of the weights or the state is under way, or was broken off."""
         return self.optimizer._mid_step

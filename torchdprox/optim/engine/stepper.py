@@ -9,6 +9,7 @@ from concurrent.futures import Future
 
 from torch import Tensor
 
+from torchdprox._shards import WorkerRanks
 from torchdprox.gossip import background
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.consensus import Address, Exchange
@@ -24,6 +25,7 @@ class Stepper:
     """Holds only what follows from the groups and the state, so it can be rebuilt at any time."""
 
     unordered = False  # See `Address`.
+    all_ranks: WorkerRanks | None = None  # Of this worker, those under DDP too, once looked for.
 
     def __init__(self, context: Context, kind: type[Rule]) -> None:
         self.context, self._kind = context, kind
@@ -45,6 +47,10 @@ class Stepper:
         else:
             self.rule.local()
         self._commit()
+
+    def would_wait(self) -> bool:
+        """Whether messages that the next step needs are still on their way."""
+        return not all(arrived.done() for _, _, arrived in self._due())
 
     def refresh(self) -> None:
         """Catch up with new operators, new groups, and parameters that were frozen or moved."""
@@ -96,7 +102,7 @@ class Stepper:
         run, rule = self.context.run, self.rule
         for earlier in rule.in_flight():
             self._send_off(earlier)
-        due = [flight for flight in self._travelling if flight[0] <= run.steps + 1]
+        due = self._due()
         with self.context.timing.waiting():
             for _, _, arrived in due:
                 arrived.result()
@@ -106,6 +112,9 @@ class Stepper:
             self._travelling.popleft()[1].commit()
         self._send_off(leaving)
         run.round = leaving.rounds.stop
+
+    def _due(self) -> list[tuple[int, Exchange, Future[None]]]:
+        return [flight for flight in self._travelling if flight[0] <= self.context.run.steps + 1]
 
     def _send_off(self, flight: InFlight) -> None:
         exchange, due = self._exchange_over(flight.rounds), flight.step + self.rule.delay
