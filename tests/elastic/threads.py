@@ -16,17 +16,21 @@ SECRET = 1234.5678  # The weights that founders start from.
 class Run:
     def __init__(self, cleanup, credentials, options):
         self.cleanup, self.credentials = cleanup, credentials
-        self.threads = cleanup.enter_context(ThreadPoolExecutor(4))
+        self.threads = cleanup.enter_context(ThreadPoolExecutor(6))
         coordinator = Coordinator("127.0.0.1:0", credentials=credentials, start_window=0, **options)
         self.coordinator = cleanup.enter_context(coordinator)
         in_background(coordinator.serve_forever)
 
-    def join(self, name, x=None, **options):
-        """Return a worker's optimizer, once it is in the run."""
+    def gossip(self, name, family=tdp.topology.ring, **options):
         usual = {"credentials": self.credentials, "run": "ours", "timeout": 30, "patience": 30}
         address = self.coordinator.address
-        gossip = tdp.ElasticGossip(tdp.topology.ring, address, name=name, **usual | options)
+        gossip = tdp.ElasticGossip(family, address, name=name, **usual | options)
         self.cleanup.callback(gossip.leave)
+        return gossip
+
+    def join(self, name, x=None, **options):
+        """Return a worker's optimizer, once it is in the run."""
+        gossip = self.gossip(name, **options)
         x = torch.full((64,), SECRET, requires_grad=True) if x is None else x
         return tdp.DProx([x], 0.1, communicator=gossip)
 

@@ -53,6 +53,8 @@ class Board:
                 self._last_arrival = now
             seat = self._seats[status.id]
             if status.connection >= seat.status.connection:
+                if status.fetching and not seat.status.fetching:
+                    log.info("%s is fetching the model", status.name)
                 seat.status, seat.heard = status, now
                 seat.settings = status.settings or seat.settings
                 self._log_group(status)
@@ -124,10 +126,12 @@ class Board:
         is_answered = own.asking and seats[own.id].answered == own.ticket
         peers = [seats[id] for id in own.peers if id in seats]
         ahead = [
-            now - seat.heard
+            seat
             for seat in seats.values()
             if seat.status.term > own.term and own.run in ("", seat.status.run)
         ]
+        heard = [seat.status for seat in seats.values() if now - seat.heard < SILENCE]
+        sources = [s.status for s in ahead if own.fetching and s in live and s.status.offer]
         addresses: dict[str, str] = {}
         for seat in peers if own.addresses is not None else ():
             if seat.status.ticket == own.peers[seat.status.id]:
@@ -143,10 +147,12 @@ class Board:
             or not self._departed.isdisjoint(own.peers),
             silence=max((now - max(s.heard, self._awake_since) for s in peers), default=0.0),
             strangers=any(id not in seats and id not in self._departed for id in own.peers),
-            ahead=min(ahead, default=None),
+            ahead=min((now - seat.heard for seat in ahead), default=None),
             ended=self._finished.get(own.run or self._group[0], 0) > own.term,
             addresses=addresses,
             settings=seats[own.compare_with].settings if own.compare_with in seats else None,
+            offers={source.id: source.offer for source in sources},
+            fetching=any(other.fetching for other in heard if other.id != own.id),
         )
 
     def _log_group(self, status: Status) -> None:
@@ -174,6 +180,8 @@ def _state(status: Status, silence: float) -> str:
         return "silent"
     if status.finished:
         return "finished"
+    if status.fetching:
+        return "fetching"
     if not status.term:
         return "joining"
     if status.asking or status.addresses is not None:

@@ -94,7 +94,7 @@ class ElasticGossip(DistributedGossip):
             timeout.total_seconds(),
             _longest_silence(heartbeat_timeout, timeout),
         )
-        port = None if closed is None else Port(closed, bind, announce)
+        port = Port(closed, bind, announce)
         self._group = Regrouping(
             self, self._use, self._family, self._contact, port, min_workers, timeout, patience
         )
@@ -200,8 +200,8 @@ class ElasticGossip(DistributedGossip):
         member.require_changeable_group()
         member.require_repeatable_steps()
         result = admit()  # Alone. The comparison and the broadcast are part of regrouping.
-        self._group.member, self._joined = member, True
-        self._group.describe()
+        self._group.enrol(member)
+        self._joined = True
         alive = weakref.ref(self)  # The contact's thread must not keep the worker in the run.
         self._contact.is_evaluating = lambda: (own := alive()) is not None and own._is_evaluating()
         self._contact.open()

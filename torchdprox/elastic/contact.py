@@ -139,6 +139,8 @@ class Contact:
             self._unbroken = time.monotonic()
         if self.status.asking:
             return True
+        if self.status.fetching:
+            return False
         if self.status.addresses is not None:
             # Once the others have given its group up, a worker that stays in it hangs.
             return time.monotonic() - self._unbroken <= self._timeout

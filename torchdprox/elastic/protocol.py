@@ -45,6 +45,8 @@ class Status:
     compare_with: str = ""  # The id of a worker whose settings it wants.
     run_name: str = ""  # What the user calls the run.
     evaluating: bool = False  # Its optimizer is in eval mode, so the others allow it more time.
+    offer: str = ""  # Where newcomers can fetch the anchor from it.
+    fetching: bool = False  # It is doing so from others.
     figures: dict[str, Any] = field(default_factory=dict)  # Numbers and names, for display.
     waited: dict[str, float] = field(default_factory=dict)  # Seconds, for each peer.
 
@@ -79,6 +81,8 @@ class Outlook:
     ended: bool  # Workers with newer state have finalized and gone.
     addresses: dict[str, str]
     settings: dict[str, str] | None
+    offers: dict[str, str]  # Those of the workers with the newest state, if this one is fetching.
+    fetching: bool  # Another worker is, and will then ask for a group.
 
 
 def write(connection: socket.socket, message: Any) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 import time
+from collections.abc import Callable
 from typing import Any
 
 from torchdprox.elastic.contact import Contact
@@ -26,10 +27,18 @@ class Request:
         waited: Seconds for which the worker had waited for a neighbour before.
         timeout: After this long, workers that do not come are left out.
         patience: After this long, the wait is given up.
+        prepare: Is called before asking to join workers that have newer state.
     """
 
-    def __init__(self, contact: Contact, waited: float, timeout: float, patience: float) -> None:
-        self._contact, self._patience = contact, patience
+    def __init__(
+        self,
+        contact: Contact,
+        waited: float,
+        timeout: float,
+        patience: float,
+        prepare: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._contact, self._patience, self._prepare = contact, patience, prepare
         self._overdue = time.monotonic() + timeout - waited
         self._silent = waited > 0.9 * timeout
         self._looked = time.monotonic()
@@ -54,6 +63,8 @@ class Request:
         outlook = self._look(asking=False) if contact.outlook is None else self._look()
         if outlook is None or not self._may_ask(outlook):
             return None
+        if outlook.ahead is not None:
+            self._prepare()
         group = len(contact.status.peers)
         # The addresses of a group that failed to form must not be taken for the next one's.
         ticket = secrets.token_hex(8)
@@ -107,6 +118,8 @@ class Request:
                 "file, and all workers the same `run`."
             )
         self._deadline = max(self._deadline, contact.peer_evaluated + self._patience)
+        if outlook is not None and outlook.fetching and contact.status.term:
+            self._deadline = max(self._deadline, now + self._patience)
         if outlook is not None and outlook.beating > self._most:  # Somebody came, so more may.
             self._most, self._deadline = outlook.beating, now + self._patience
         if outlook is not None and outlook.ended and contact.status.term:

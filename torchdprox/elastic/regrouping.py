@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import sys
 import time
@@ -11,11 +12,13 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import timedelta
+from functools import partial
 from typing import Any, NoReturn
 
 from torch import Tensor
 
 from torchdprox import _wire
+from torchdprox.elastic.catching_up import CatchUp
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.family import Family
 from torchdprox.elastic.gloo import GlooLinks
@@ -27,6 +30,8 @@ from torchdprox.gossip.agreement import digest, require_agreement
 from torchdprox.gossip.communicator import Communicator, GossipError
 from torchdprox.gossip.ranks import receive_value, send_value
 from torchdprox.optim.participant import Participant
+
+log = logging.getLogger("torchdprox.elastic")
 
 # How often the same workers try in a row. A newcomer gives up first, in case it is the cause.
 _TRIES, _NEWCOMERS_TRIES = 6, 3
@@ -41,7 +46,7 @@ class Regrouping:
     Args:
         communicator: Its operations among all workers run over the latest `links`.
         use: Tells it of new ones.
-        port: Where the worker listens in a closed run. Without one, the links are gloo's.
+        port: Where the worker listens. If it has no credentials, the links are gloo's.
     """
 
     def __init__(
@@ -50,7 +55,7 @@ class Regrouping:
         use: Callable[[Links], None],
         family: Family,
         contact: Contact,
-        port: Port | None,
+        port: Port,
         min_workers: int,
         timeout: timedelta,
         patience: timedelta,
@@ -61,6 +66,7 @@ class Regrouping:
         self.links = self._new_links([self._name], 0)
         self.hang_up = weakref.finalize(self, _hang_up, contact, port, os.getpid())
         self.member: Participant
+        self._catch_up: CatchUp | None = None
         self._options: dict[str, str] = {}  # As first seen, since schedulers change them.
         self.front = 0  # The steps of the members that were furthest at the last regrouping.
         self.idle = 0  # Calls of step() to let pass, while the others wait in another operation.
@@ -71,6 +77,13 @@ class Regrouping:
         self._joined_at = -1  # The steps of the state that it last took from a run under way.
         self._stranded = False  # It gave up waiting for more workers.
         self._missed = 0  # Steps that it jumped over, which a `for` loop will still ask for.
+
+    def enrol(self, member: Participant) -> None:
+        self.member = member
+        self.describe()
+        if member.is_anchored:
+            seconds = self._timeout.total_seconds(), self.patience.total_seconds()
+            self._catch_up = CatchUp(member, self._contact, self._port, *seconds)
 
     def begin_operation(self) -> None:
         self._began = time.monotonic()
@@ -99,6 +112,7 @@ class Regrouping:
         try:
             while True:
                 self.links.close()
+                self.links.background.finish()  # Or it would go on over the next group's links.
                 status = contact.status
                 note = Note(self._name, status.id, "", digest(contact.settings), kind)._replace(
                     kind="join" if self.late and kind in ("found", "save", "load") else kind,
@@ -123,6 +137,8 @@ class Regrouping:
         finally:
             contact.active = self._began = time.monotonic()
             contact.report(asking=False, overdue=False, addresses=None)
+            if self._catch_up:
+                self._catch_up.drop_copy()
         self._announce(verdict, quietly=done and kind == "finalize")
         return verdict
 
@@ -144,7 +160,8 @@ class Regrouping:
         timeout, patience = self._timeout.total_seconds(), self.patience.total_seconds()
         try:
             waited = time.monotonic() - self._began
-            verdict = Request(self._contact, waited, timeout, patience).verdict(note)
+            prepare = self._catch_up.fetch if self._catch_up else lambda: None
+            verdict = Request(self._contact, waited, timeout, patience, prepare).verdict(note)
         except GossipError:
             self._stranded = True
             raise
@@ -206,7 +223,11 @@ class Regrouping:
         require_agreement(communicator, {"the topology": communicator.topology.fingerprint})
         self._hand_over(verdict, kind)
         self.front, self.idle = verdict.steps, 0
-        member.regroup()
+        if self._catch_up:
+            member.regroup(partial(self._catch_up.supply, communicator, links), is_new=not holds)
+            self._catch_up.offer()
+        else:
+            member.regroup()
         contact.report(**stamp)
         communicator.gather(None)
         links.timeout = self._timeout
@@ -219,7 +240,7 @@ class Regrouping:
         arguments = names, rank, self.patience, self._contact
         if len(names) == 1:
             return Links(*arguments)
-        if self._port is None:
+        if self._port.credentials is None:
             return GlooLinks(*arguments)
         return TlsLinks(*arguments, self._port, self.message_limit)
 
@@ -281,6 +302,8 @@ class Regrouping:
         before, self._names = self._names, {note.id: note.name for note in verdict.members}
         lost = [name for id, name in before.items() if id not in self._names]
         rest = f"The run goes on from step {verdict.steps} with {self.links.size} worker(s)."
+        if joined := [note.name for note in verdict.newcomers if not verdict.founding]:
+            log.info("%s joined. %s", ", ".join(joined), rest)
         if before and not self.own(verdict.holders):
             text = f"{self._name} was left out for a while, and has taken a peer's state. {rest}"
         elif lost and not quietly:
@@ -301,12 +324,11 @@ class Regrouping:
         self._model_bytes = self.member.nbytes
 
 
-def _hang_up(contact: Contact, port: Port | None, owner: int) -> None:
+def _hang_up(contact: Contact, port: Port, owner: int) -> None:
     if os.getpid() != owner:  # A fork has neither the connections nor their threads.
         return
     contact.close()
-    if port is not None:
-        port.close()
+    port.close()
 
 
 def warn(message: str) -> None:

@@ -38,13 +38,15 @@ _LONGEST_CLOSE = 2.0  # Seconds.
 
 
 class Port:
-    """A worker's one port, which outlasts its groups.
+    """A worker's one port, which outlasts its groups. It listens once it is bound or asked for.
 
     Attributes:
         services: What other members can call there, whether or not this worker is in a step.
     """
 
-    def __init__(self, credentials: Credentials, bind: str | None, announce: str | None) -> None:
+    def __init__(
+        self, credentials: Credentials | None, bind: str | None, announce: str | None
+    ) -> None:
         self.credentials, self.services = credentials, Services()
         self._announced = announce
         self._listener: Listener | None = None

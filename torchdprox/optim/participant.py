@@ -13,6 +13,7 @@ from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.churn.rows import Rows
 from torchdprox.optim.engine import delivery, parameters, pruning
 from torchdprox.optim.engine.attached import States, scheduled_options
+from torchdprox.optim.engine.rule import Common, Supply
 from torchdprox.optim.engine.slots import Carry, State
 from torchdprox.optim.state import serialization
 
@@ -144,43 +145,68 @@ class Participant:
     def rows(self, workers: Sequence[int]) -> Rows:
         return Rows(self.optimizer._current_stepper(), workers)
 
-    def regroup(self) -> None:
-        """Go on with the communicator's new members, who all call this."""
+    @property
+    def is_anchored(self) -> bool:
+        """Whether all workers share an anchor, which is nearly all that a newcomer needs."""
+        return self.optimizer._rule.anchored
+
+    def common(self) -> Common:
+        """Any thread may call this, if the optimizer `is_anchored`."""
+        optimizer = self.optimizer
+        common = optimizer._rule.common(optimizer.param_groups, optimizer.state, optimizer._memory)
+        return common if self.steps else common._replace(epoch=None)
+
+    def regroup(self, supply: Supply | None = None, *, is_new: bool = False) -> None:
+        """Go on with the communicator's new members, who all call this.
+
+        Processes that share an anchor pass `supply`, through which it reaches the new ones.
+        """
         optimizer, communicator = self.optimizer, self.optimizer.communicator
         optimizer._run.plan, optimizer._run.round = optimizer._plan(), 0
         optimizer._stepper = None
-        optimizer._memory.clear()
         optimizer._stream = 0  # Each worker numbered its own, and there is no other.
         self._drop(optimizer.state, Carry.RESET)
         with untracked():
-            for bucket in optimizer._current_stepper().layout.buckets:
-                for slot, values in bucket.state.items():
-                    if slot.carry is Carry.BALANCED:
-                        communicator.average(mean := values.clone())
-                        values.sub_(mean)
+            if supply is None:
+                optimizer._memory.clear()
+                self._centre()
+            else:
+                communicator.stream = 0
+                optimizer._verify()
+                optimizer._current_stepper().rule.meet(supply, is_new=is_new)
         pruning.confirm_agreement(optimizer.param_groups, communicator)
 
     def snapshot(self) -> dict[str, Any]:
-        """Return all that a newcomer needs."""
+        """Return all that a newcomer needs, beside what is `common`."""
         optimizer, groups = self.optimizer, self.optimizer.param_groups
-        return {
-            "weights": [param.detach().clone() for param in self.parameters],
-            "optimizer": optimizer.state_dict(),
+        snapshot = {
             "buffers": self._buffers(),
             "attached": optimizer._attached.for_peer(groups, *optimizer._scheduled()),
+        }
+        if not self.is_anchored:
+            weights = [param.detach().clone() for param in self.parameters]
+            return snapshot | {"weights": weights, "optimizer": optimizer.state_dict()}
+        optimizer._resolve_operators()
+        return snapshot | {
+            "steps": self.steps,
+            "groups": [serialization.write_group(group | {"params": []}) for group in groups],
+            "trainable": [param.requires_grad for param in self.parameters],
         }
 
     def restore(self, snapshot: dict[str, Any], *, late: bool) -> None:
         """Take a peer's snapshot, before regrouping. Founders of a run keep their own schedules."""
         optimizer, was_training = self.optimizer, self.optimizer.training
-        optimizer._load(snapshot["optimizer"], self._read_peers)
-        with untracked():
-            for param, weights in zip(self.parameters, snapshot["weights"], strict=True):
-                param.copy_(weights)
-            # A buffer of another size is a cache, such as a table of positions.
-            for buffer, values in zip(self._buffers(), snapshot["buffers"], strict=False):
-                if buffer.shape == values.shape and buffer.dtype == values.dtype:
-                    buffer.data = values.to(buffer.device)
+        if self.is_anchored:
+            self._take_place(snapshot)
+        else:
+            optimizer._load(snapshot["optimizer"], self._read_peers)
+            with untracked():
+                for param, weights in zip(self.parameters, snapshot["weights"], strict=True):
+                    param.copy_(weights)
+        # A buffer of another size is a cache, such as a table of positions.
+        for buffer, values in zip(self._buffers(), snapshot["buffers"], strict=False):
+            if buffer.shape == values.shape and buffer.dtype == values.dtype:
+                buffer.data = values.to(buffer.device)
         if was_training:
             optimizer.train()
         if late:
@@ -195,10 +221,26 @@ class Participant:
             if theirs is not None:
                 group["progress"] = theirs
 
+    def _centre(self) -> None:
+        for bucket in self.optimizer._current_stepper().layout.buckets:
+            for slot, values in bucket.state.items():
+                if slot.carry is Carry.BALANCED:
+                    self.optimizer.communicator.average(mean := values.clone())
+                    values.sub_(mean)
+
+    def _take_place(self, snapshot: dict[str, Any]) -> None:
+        """The inner optimizer keeps its own state, so Adam's count of steps fits its moments."""
+        self.optimizer.train()
+        self.steps = snapshot["steps"]
+        for group, theirs in zip(self.optimizer.param_groups, snapshot["groups"], strict=True):
+            group.update(serialization.read_group(theirs, group), params=group["params"])
+        for param, trainable in zip(self.parameters, snapshot["trainable"], strict=True):
+            param.requires_grad_(trainable)
+
     def _read_peers(self, saved: dict[str, Any]) -> serialization.Loaded:
         loaded = serialization.unpack(saved, self.optimizer.param_groups, self.schema)
         self._drop(loaded.state, Carry.BALANCED, Carry.RESET)
-        own = {"bytes_sent": self.optimizer.communicator.bytes_sent, "memory": ({},)}
+        own = {"bytes_sent": self.optimizer.communicator.bytes_sent}
         return loaded._replace(local=loaded.local | own)
 
     def _drop(self, state: dict[Tensor, dict[str, Any]], *kinds: Carry) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -67,6 +67,19 @@ class Point(NamedTuple):
     steps: list[float]
 
 
+class Common(NamedTuple):
+    """What all workers hold alike, which a newcomer can copy while they train."""
+
+    tensors: list[Tensor]
+    rough: list[bool]  # Whether half the precision will do for a first copy.
+    epoch: object  # It stays the same object while they only train. None before they do.
+
+
+# Given these tensors, a rank that has the right values, and the ranks that lack them, it yields the
+# values that all are to take, or None where this rank has them. They may be rounded a little.
+Supply = Callable[[list[Tensor], int, list[int]], Iterator[Tensor | None]]
+
+
 class Rule(abc.ABC):
     """An update, in the order in which the stepper calls it.
 
@@ -77,6 +90,7 @@ class Rule(abc.ABC):
 
     State: ClassVar[type[State]] = State
     exact_mean: ClassVar[bool] = False  # All workers get one mean, and not their neighbourhood's.
+    anchored: ClassVar[bool] = False  # It defines `common` and `meet`.
     every = 1  # Steps between the exchanges of one weight.
     delay = 0  # Steps for which messages travel.
 
@@ -143,6 +157,17 @@ class Rule(abc.ABC):
     def status(self) -> dict[str, Any]:
         """Return what the rule knows of the workers, as plain numbers and names."""
         return {}
+
+    @classmethod
+    def common(
+        cls, groups: Sequence[Group], state: Mapping[Tensor, Any], memory: Mapping[str, Any]
+    ) -> Common:
+        """Any thread may call this, at any time."""
+        raise NotImplementedError
+
+    def meet(self, supply: Supply, *, is_new: bool) -> None:
+        """Go on with other processes. A new one has none of the run's weights or state."""
+        raise NotImplementedError
 
     def state_of(self, param: Tensor) -> Any:
         return self.State(self.context.state.get(param, {}))

@@ -60,11 +60,7 @@ def write(
     params = listed(groups)
     owner = names.owner(communicator, params)
     entries = [{str(n): v for n, v in saved.state.get(param, {}).items()} for param in params]
-    saved_groups = [
-        {key: _plain(value) for key, value in group.items() if key not in ("prox", HEADER)}
-        | {"prox": group["prox"] and (group["prox"].to_data() or dict(_UNSAVED_PROX))}
-        for group in packed["param_groups"]
-    ]
+    saved_groups = list(map(write_group, packed["param_groups"]))
     extras = {name: value for name, value in saved.local.items() if value}
     if copy:
         entries, extras = list(map(_plain, entries)), _plain(extras)
@@ -129,7 +125,7 @@ def unpack(saved: dict[str, Any], groups: Sequence[Group], schema: type[State]) 
 
     run = Run(**{**header["run"], "plan": Plan.from_data(header["run"]["plan"])})
     pairs = zip(saved["param_groups"], groups, strict=True)
-    restored = [_read_group(group, current) for group, current in pairs]
+    restored = [read_group(group, current) for group, current in pairs]
     return Loaded(restored, state, run, checksums, header["rounds"], _plain(own))
 
 
@@ -246,7 +242,12 @@ def _copy_for(param: Tensor, slot: Slot, value: Any) -> Any:
     return value.to(param.device, copy=True)
 
 
-def _read_group(saved: Group, current: Group) -> Group:
+def write_group(group: Group) -> Group:
+    options = {key: _plain(value) for key, value in group.items() if key not in ("prox", HEADER)}
+    return options | {"prox": group["prox"] and (group["prox"].to_data() or dict(_UNSAVED_PROX))}
+
+
+def read_group(saved: Group, current: Group) -> Group:
     """Return a saved group with a live operator: the current one if it could not be saved."""
     prox = current["prox"] if plain.same(saved["prox"], _UNSAVED_PROX) else resolve(saved["prox"])
     return saved | {"prox": prox} | ({HEADER: None} if HEADER in saved else {})

@@ -6,7 +6,8 @@ overwritten by a landing. A change after every step, such as clamping, is part o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -64,8 +65,25 @@ class EditLog:
         recent = changed | (self._memory["last"][position] >= steps)
         return bool(self._worker_ranks.any(recent.view(1)))
 
-    def sums(self) -> Tensor:
-        sums = [self._sum(param) for param in self._params]
+    def recorded_since(self, steps: int) -> list[bool]:
+        """`since`, between two steps."""
+        return (self._memory["last"] >= steps).tolist()
+
+    def accept(self, weights: Sequence[Tensor]) -> None:
+        """Take these training weights for the last step's."""
+        self._memory["sums"] = self.sums(weights)
+
+    @contextmanager
+    def excusing(self, weights: Sequence[Tensor]) -> Iterator[None]:
+        """What the block does to the training weights is no edit. An earlier one stays one."""
+        edited = self.sums(weights) != self._memory["sums"]
+        try:
+            yield
+        finally:
+            self._memory["sums"] = self.sums(weights).masked_fill(edited, torch.nan)
+
+    def sums(self, weights: Sequence[Tensor] | None = None) -> Tensor:
+        sums = [self._sum(own) for own in (self._params if weights is None else weights)]
         return torch.stack([total.to(sums[0].device) for total in sums]) if sums else torch.zeros(0)
 
     def _sum(self, weights: Tensor) -> Tensor:

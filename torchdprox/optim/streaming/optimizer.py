@@ -90,7 +90,8 @@ class Streaming(Wrapper):
 
     def _saved_locals(self) -> dict[str, Any]:
         # torch.distributed.checkpoint stores and loads a tuple whole, whatever it holds.
-        return super()._saved_locals() | {"memory": (self._memory,)}
+        memory = {name: value for name, value in self._memory.items() if name != "history"}
+        return super()._saved_locals() | {"memory": (memory,)}
 
 
 def _checked_clip(clip: Any) -> float | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 import torch
@@ -16,12 +17,13 @@ from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import present
 from torchdprox.optim.engine.delivery import exact_weights, training_weights
 from torchdprox.optim.engine.parameters import Group, listed, prunes
-from torchdprox.optim.engine.rule import Context, InFlight, Message, Point
-from torchdprox.optim.streaming import flights, fragments, start
+from torchdprox.optim.engine.rule import Common, Context, InFlight, Message, Point, Supply
+from torchdprox.optim.streaming import flights, fragments, meeting, start
 from torchdprox.optim.streaming.edits import EditLog
 from torchdprox.optim.streaming.flights import Flight, Landing
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.gain import Squares, gain, least_median
+from torchdprox.optim.streaming.history import History, held
 from torchdprox.optim.streaming.outliers import Outliers
 from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.wrapping import prox_step
@@ -40,7 +42,7 @@ class Memory(TypedDict):
 
 
 class StreamingRule(StreamingUpdate):
-    exchanges = True
+    exchanges = anchored = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -52,7 +54,7 @@ class StreamingRule(StreamingUpdate):
         self._gradients: dict[Tensor, Tensor] = {}
         self._edits: EditLog | None = None
         if context.memory.get("cut") == self._cut():
-            self._edits = self._edit_log()
+            self._take_up_memory()
 
     @property
     def rounds(self) -> int:
@@ -102,7 +104,8 @@ class StreamingRule(StreamingUpdate):
             self._memories[index]["flight"] = tuple(flight)
         for index, memory in enumerate(self._memories):
             if memory["flight"] and Flight(*memory["flight"]).step + self.delay <= self.run.steps:
-                self._land(index, Flight(*memory["flight"]).to(self._fragments[index].device))
+                with self._recording(index):
+                    self._land(index, Flight(*memory["flight"]).to(self._fragments[index].device))
                 memory["flight"] = None
         for bucket in self.buckets:
             self.after_local_step(bucket)
@@ -277,6 +280,56 @@ class StreamingRule(StreamingUpdate):
             anchor[where] = new.to(anchor)
         return anchor[where][self.row : self.row + 1]
 
+    # Processes that come and go.
+
+    @classmethod
+    def common(
+        cls, groups: Sequence[Group], state: Mapping[Tensor, Any], memory: Mapping[str, Any]
+    ) -> Common:
+        return meeting.common(groups, state, memory.get("history"))
+
+    def meet(self, supply: Supply, *, is_new: bool) -> None:
+        memory, steps = self.context.memory, self.run.steps
+        history = memory["history"] if self._edits is not None and steps else None
+        standings = meeting.standings(self, self._cut(), history, is_new)
+        is_common = standings is not None and all(s.started or s.is_new for s in standings)
+        if is_new or not is_common:
+            memory.clear()
+            memory["cut"] = self._edits = None
+        if standings is None:
+            return  # The next step starts afresh.
+        if not is_common:
+            standings = meeting.anchor_at_weights(self, is_new)
+        starts = self._edits is None
+        memories = self._new_memories() if starts else self._memories
+        history = History(self.communicator) if starts else memory["history"]
+        weights = [held(self, param) for param in self._positions]
+        edited = [False] * len(memories)
+        excusing: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+        if self._edits is not None:
+            recent = self._edits.recorded_since(steps - self.every - self.delay)
+            edited = [any(recent[tile.position] for tile in f.tiles) for f in self._fragments]
+            excusing = self._edits.excusing(weights)
+        try:
+            with excusing:
+                meeting.Meeting(self, self._fragments, memories, history, standings).run(
+                    supply, edited
+                )
+        finally:
+            for param, own in zip(self._positions, weights, strict=True):
+                self.context.edits.renew(param, own, given=False)
+            self.gradients.terms_changed()
+        if starts:
+            self._begin_memory(memories, history=history)
+            assert self._edits is not None
+            self._edits.accept(weights)
+
+    def _recording(self, index: int) -> contextlib.AbstractContextManager[None]:
+        history = self.context.memory.get("history")
+        if history is None:
+            return contextlib.nullcontext()
+        return history.recording(self, index, self._fragments[index], self._memories[index])
+
     # Starting and delivering.
 
     def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
@@ -298,9 +351,22 @@ class StreamingRule(StreamingUpdate):
         memory = self.context.memory
         sums = EditLog(list(self._positions), self.communicator, self.worker_ranks, {}).sums()
         start.agree(self, list(self._positions), read(sums), lost_errors=bool(memory))
-        memory.clear()
-        memory["cut"], memory["edits"] = self._cut(), {}
-        memory["fragments"] = [
+        self._begin_memory(self._new_memories())
+
+    def _begin_memory(self, memories: list[Memory], **more: Any) -> None:
+        self.context.memory.clear()
+        self.context.memory.update(cut=self._cut(), edits={}, fragments=memories, **more)
+        self._take_up_memory()
+
+    def _take_up_memory(self) -> None:
+        memory = self.context.memory
+        params = list(self._positions)
+        self._edits = EditLog(params, self.communicator, self.worker_ranks, memory["edits"])
+        if self.communicator.may_grow:
+            memory.setdefault("history", History(self.communicator))
+
+    def _new_memories(self) -> list[Memory]:
+        return [
             Memory(
                 squares=[tuple(Squares())] * len(fragment.tiles),
                 gains=[0.0] * len(fragment.tiles),
@@ -311,7 +377,6 @@ class StreamingRule(StreamingUpdate):
             )
             for fragment in self._fragments
         ]
-        self._edits = self._edit_log()
 
     @property
     def _memories(self) -> list[Memory]:
@@ -319,10 +384,6 @@ class StreamingRule(StreamingUpdate):
 
     def _cut(self) -> list[Any]:
         return [fragment.describe() for fragment in self._fragments]
-
-    def _edit_log(self) -> EditLog:
-        memory = self.context.memory["edits"]
-        return EditLog(list(self._positions), self.communicator, self.worker_ranks, memory)
 
     def _rounds_from(self, first: int) -> int:
         return max(

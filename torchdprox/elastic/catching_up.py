@@ -1,0 +1,170 @@
+"""Turns what newcomers have fetched into what the members now hold, while all wait."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdprox.elastic import rounding
+from torchdprox.elastic.contact import Contact
+from torchdprox.elastic.fetching import Chunk, Fetch, Supplier, cut, service_of
+from torchdprox.elastic.links import Links
+from torchdprox.elastic.tls import Port
+from torchdprox.gossip.communicator import Communicator
+from torchdprox.optim.participant import Participant
+
+_Grids = dict[int, Tensor]  # By the number of their chunk.
+
+
+class CatchUp:
+    """Both sides of a join, for an optimizer whose workers share an anchor.
+
+    Args:
+        timeout: Seconds for which a member may be silent while it is fetched from.
+        patience: The same for a newcomer.
+    """
+
+    def __init__(
+        self, member: Participant, contact: Contact, port: Port, timeout: float, patience: float
+    ) -> None:
+        self._member, self._contact, self._port, self._timeout = member, contact, port, timeout
+        self._fetch: Fetch | None = None
+        alive = weakref.ref(member)  # The port's thread must not keep the worker in the run.
+
+        def look() -> Any:
+            own = alive()
+            return own and (own.common(), contact.settings, patience)
+
+        self._supplier = port.services[service_of(contact.status.id)] = Supplier(look)
+
+    def fetch(self) -> None:
+        """Copy the anchor from the workers that are ahead, unless that has been done."""
+        contact = self._contact
+        if self._fetch is not None and self._fetch.copies:
+            return
+        self.drop_copy()
+        try:
+            outlook = contact.report(fetching=True, asking=False, note=None, addresses=None)
+            if outlook and outlook.offers:
+                own, credentials = self._member.common().tensors, self._port.credentials
+                self._fetch = Fetch(
+                    own, contact.settings, outlook.offers, credentials, self._timeout
+                )
+                self._fetch.run(contact.status.name)
+        finally:
+            contact.report(fetching=False)
+
+    def drop_copy(self) -> None:
+        if self._fetch is not None:
+            self._fetch.close()
+        self._fetch = None
+
+    def offer(self) -> None:
+        """Let newcomers fetch from this worker."""
+        self._contact.report(offer=self._port.address(self._contact.own_host))
+
+    def supply(
+        self,
+        communicator: Communicator,
+        links: Links,
+        tensors: list[Tensor],
+        leader: int,
+        needy: list[int],
+    ) -> Iterator[Tensor | None]:
+        """See `Supply`. The leader sends in full whatever a worker has no usable copy of."""
+        chunks, is_needy = cut(tensors), links.rank in needy
+        fetched = self._fetch.copies if self._fetch and is_needy else {}
+        claims = communicator.gather({token: list(copies) for token, copies in fetched.items()})
+        sent = {peer: {} if is_needy else self._copies_of(claims[peer]) for peer in needy}
+        offers = {peer: _packed(_grids(tensors, chunks, sent[peer])) for peer in needy}
+        # For each source and each needy worker, the chunks that it will bring up to date.
+        plans: dict[tuple[int, int], list[int]] = {}
+        grids: _Grids = {}
+        for source, offered in enumerate(communicator.gather(offers)):
+            for peer, packed in offered.items():
+                plans[source, peer] = packed[0]
+                for number, grid in _unpacked(packed, chunks).items():
+                    grids[number] = grid.maximum(grids.get(number, grid))
+
+        def current(number: int) -> Tensor:
+            values = chunks[number].of(tensors)
+            return rounding.rounded(values, grids[number]) if number in grids else values
+
+        new = {number: values for copies in fetched.values() for number, values in copies.items()}
+        for (source, peer), numbers in plans.items():
+            if source == links.rank:
+                codes = [
+                    rounding.encode(chunks[n].of(tensors), sent[peer][n], grids[n]) for n in numbers
+                ]
+                _send(links, peer, codes)
+            elif peer == links.rank:
+                lengths = [rounding.code_length(grids[number]) for number in numbers]
+                parts = _receive(links, source, sum(lengths), torch.uint8).split(lengths)
+                for number, part in zip(numbers, parts, strict=False):
+                    new[number] = rounding.decode(new[number], grids[number], part)
+        for peer in needy:
+            planned = {
+                number for key, numbers in plans.items() if key[1] == peer for number in numbers
+            }
+            for number, chunk in enumerate(chunks):
+                if number not in planned and links.rank == leader:
+                    _send(links, peer, [current(number)])
+                elif number not in planned and links.rank == peer:
+                    dtype = tensors[chunk.tensor].dtype
+                    new[number] = _receive(links, leader, chunk.stop - chunk.start, dtype)
+
+        def result(index: int, numbers: list[int]) -> Tensor | None:
+            changed = any(n in grids and not rounding.is_idle(grids[n]) for n in numbers)
+            if not numbers or not (is_needy or changed):
+                return None
+            parts = map(new.pop if is_needy else current, numbers)
+            return torch.cat(list(parts)).view(tensors[index].shape)
+
+        by_tensor: list[list[int]] = [[] for _ in tensors]
+        for number, chunk in enumerate(chunks):
+            by_tensor[chunk.tensor].append(number)
+        return map(result, range(len(tensors)), by_tensor)
+
+    def _copies_of(self, claims: dict[str, list[int]]) -> dict[int, Tensor]:
+        """Return what a worker has from this one. A copy from before a jump is too far off."""
+        epoch = self._member.common().epoch
+        usable: dict[int, Tensor] = {}
+        for token, numbers in claims.items():
+            copies = self._supplier.copies.get(token, {})
+            usable |= {
+                n: copies[n].values for n in numbers if n in copies and copies[n].epoch is epoch
+            }
+        return usable
+
+
+def _grids(tensors: Sequence[Tensor], chunks: list[Chunk], copies: dict[int, Tensor]) -> _Grids:
+    grids = {n: rounding.grid_between(chunks[n].of(tensors), copy) for n, copy in copies.items()}
+    return {number: grid for number, grid in grids.items() if grid is not None}
+
+
+def _packed(grids: _Grids) -> tuple[list[int], Tensor | None]:
+    """Each tensor is a message of its own, and would wait for the link's delay."""
+    return list(grids), torch.cat(list(grids.values())) if grids else None
+
+
+def _unpacked(packed: tuple[list[int], Tensor | None], chunks: list[Chunk]) -> _Grids:
+    numbers, joined = packed
+    lengths = [rounding.blocks_in(chunks[n].stop - chunks[n].start) for n in numbers]
+    return {} if joined is None else dict(zip(numbers, joined.split(lengths), strict=True))
+
+
+def _send(links: Links, peer: int, parts: list[Tensor]) -> None:
+    if any(part.numel() for part in parts):
+        data = torch.cat(parts).view(torch.uint8)
+        links.swap([(peer, data)], [], "anchor", "the hand-over of state")()
+
+
+def _receive(links: Links, peer: int, length: int, dtype: torch.dtype) -> Tensor:
+    values = torch.empty(length, dtype=dtype, device="cpu")
+    if length:
+        links.swap([], [(peer, values.view(torch.uint8))], "anchor", "the hand-over of state")()
+    return values
