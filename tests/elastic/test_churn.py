@@ -180,7 +180,7 @@ def over_a_range(worker, steps):
         if step == 32 and "e" not in gossip.members:
             wait_until(gossip._is_called)
         if worker.name == "b" and step == 60:
-            die_amid_the_next_mean(tensors=2)
+            die_amid_the_next_mean(tensors=4)  # The sensitivities twice, and two weights.
         take_step(model, optimizer, scheduler)
         assert optimizer.param_groups[0]["lr"] == pytest.approx(0.01 * 0.99 ** (step + 1))
         if optimizer.steps % 10 == 0:

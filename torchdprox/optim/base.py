@@ -32,7 +32,7 @@ from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.stepper import Stepper
 from torchdprox.optim.engine.timing import Timing
 from torchdprox.optim.planning.plan import Plan
-from torchdprox.optim.state import pickles, serialization
+from torchdprox.optim.state import operators, pickles, serialization
 from torchdprox.optim.state.run import Run
 from torchdprox.optim.state.start import Resume, synchronise
 from torchdprox.prox import resolve
@@ -437,6 +437,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
 
         def unpack(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             loaded.append(read(saved))
+            operators.warn_of_differences(saved["param_groups"], self.param_groups)
             # The tensors bypass torch's loader, which would cast them to the parameters' dtype.
             return {"state": {}, "param_groups": loaded[0].groups}
 

@@ -48,8 +48,9 @@ class Pruner(Operator):
     ) -> list[Tensor]:
         """Return, for each tensor, a mask that is true where it is to be pruned.
 
-        The tensors have a worker axis, and each worker ranks its own by magnitude. Unless `exact`,
-        the share may be met only roughly, which is faster.
+        The tensors have a worker axis, and each worker ranks its own by magnitude. An optimizer has
+        scaled them by how much each entry matters. Unless `exact`, the share may be met only
+        roughly, which is faster.
         """
 
     @abc.abstractmethod

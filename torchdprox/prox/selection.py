@@ -16,20 +16,20 @@ _LEAST_SHARE = 0.1  # A tensor keeps at least this part of what an even split wo
 
 
 def entries(scores: Sequence[Tensor], share: float, *, exact: bool) -> list[Tensor]:
-    """Prune the lowest scores, which are overwritten. Unless `exact`, a sample sets the level."""
+    """Prune the lowest scores. Unless `exact`, a sample sets the level."""
     rows = [score.reshape(len(score), -1) for score in scores]
     floors = [max(1, int(_LEAST_SHARE * (1 - share) * row.shape[1])) for row in rows]
     while True:
         masks = _lowest(rows, share, exact)
         starved = [
-            (row, floor)
-            for row, mask, floor in zip(rows, masks, floors, strict=True)
+            (index, row, floor)
+            for index, (row, mask, floor) in enumerate(zip(rows, masks, floors, strict=True))
             if _fewest_kept(mask) < floor and (row == math.inf).sum(1).min() < floor
         ]
         if not starved:
             return [mask.view(score.shape) for mask, score in zip(masks, scores, strict=True)]
-        for row, floor in starved:
-            row.scatter_(1, row.topk(floor, sorted=False).indices, math.inf)
+        for index, row, floor in starved:
+            rows[index] = row.scatter(1, row.topk(floor, sorted=False).indices, math.inf)
 
 
 def runs(

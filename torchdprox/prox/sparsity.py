@@ -21,9 +21,11 @@ _RAMP = (0.1, 0.7)  # The part of the run in which the share rises.
 class Sparsity(BuiltIn, Pruner):
     """The constraint that a share of the weights is zero, over all tensors of a group together.
 
-    The share rises as a cubic from 10% to 70% of the run. The smallest weights are pruned, and one
-    whose gradient keeps pulling can return. At 85% the workers settle on one mask. `eval()` gives
-    the share reached so far, and `finalize()` always the whole. No tensor is emptied. Not convex.
+    The share rises as a cubic from 10% to 70% of the run. Weights rank by their magnitude times
+    that of their gradients, which has no units, and a pruned one whose gradient keeps pulling can
+    return. At 85% the workers settle on one mask. `eval()` gives the share reached so far, and
+    `finalize()` always the whole. No tensor is emptied. Called on a tensor, it is the projection,
+    which goes by magnitude alone. Not convex.
 
     Examples:
         >>> unstructured = Sparsity(0.9, steps=10_000)
@@ -125,7 +127,7 @@ class Sparsity(BuiltIn, Pruner):
             pairs = zip(tensors, transposed, strict=True)
             return [self.masks([t], [flag], share, exact=exact)[0] for t, flag in pairs]
         if self.dim is None:
-            return selection.entries([t.abs() for t in tensors], share, exact=exact)
+            return selection.entries(list(map(_magnitudes, tensors)), share, exact=exact)
         tensors, shapes = (
             [t if t.ndim > 1 else t[:, None] for t in tensors],
             [t.shape for t in tensors],
@@ -163,6 +165,11 @@ class Sparsity(BuiltIn, Pruner):
     def _value(self, x: Tensor) -> Tensor:
         wide = widen(x).unsqueeze(0)
         return indicator(self._prox(wide, 0) == wide if x.numel() else wide == 0, x)
+
+
+def _magnitudes(tensor: Tensor) -> Tensor:
+    """An optimizer's scores are magnitudes already, and a copy of them would be of model size."""
+    return tensor if tensor.numel() and tensor.amin() >= 0 else tensor.abs()
 
 
 def _fraction(value: float) -> float:

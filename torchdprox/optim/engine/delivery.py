@@ -167,7 +167,7 @@ def _prune(rule: Rule, group: Group, delivered: Mapping[Tensor, Tensor], average
     share = group["prox"].fraction if average else group["prox"].share_at(rule.run.steps)
     rows = {param: by_worker(weights, rule.communicator) for param, weights in delivered.items()}
     ranked = {p: (own[:1] if average else own).to(working_dtype(p)) for p, own in rows.items()}
-    for param, mask in pruning.masks(group, ranked, share, exact=True).items():
+    for param, mask in pruning.masks_to_deliver(rule, group, ranked, share, average).items():
         rows[param].masked_fill_(mask, 0)
 
 

@@ -12,6 +12,7 @@ from torchdprox._device import Scratch, on_host
 from torchdprox._shards import is_sharded, local
 from torchdprox.gossip.agreement import digest
 from torchdprox.gossip.communicator import Communicator
+from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import Bucket
 from torchdprox.optim.engine.parameters import (
     Group,
@@ -51,8 +52,7 @@ class Layout:
             entries = [state.setdefault(param, {}) for param in params]
             if bucket.rounded:
                 bucket.add(State.remainder)
-            if prunes(bucket.group):
-                bucket.add(State.pruned)
+            pruning.set_up(rule, bucket)
             rule.set_up(bucket)
             _take_over(bucket, entries)
             for param, entry in zip(params, entries, strict=True):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -11,22 +11,54 @@ from torch import Tensor
 
 from torchdprox._shards import local, own_part, whole
 from torchdprox.gossip.communicator import Communicator
-from torchdprox.optim.engine.bucket import by_worker, mean_over_workers, present
+from torchdprox.optim.engine import sensitivity
+from torchdprox.optim.engine.bucket import Bucket, by_worker, mean_over_workers, present
 from torchdprox.optim.engine.parameters import SHARED_MASK, Group, prunes
 from torchdprox.optim.engine.rule import Rule
+from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.usage import never_used
 
 _SHARED_FROM = 0.85
+_MEMORY = 3  # For how many intervals between choices a gradient is remembered.
+
+
+def set_up(rule: Rule, bucket: Bucket) -> None:
+    """Add what a bucket needs for its masks."""
+    if prunes(bucket.group):
+        bucket.add(State.pruned)
+    for param in bucket.params:
+        state = rule.state_of(param)
+        if not prunes(bucket.group):
+            state.sensitivity = state.shared_sensitivity = None
+        elif not _ranks_by_magnitude(state):
+            sensitivity.set_up(param, state, rule.communicator)
+
+
+def measure(rule: Rule, loss_scale: Tensor | None) -> None:
+    """Look at the gradients a few times between choices, until the last."""
+    for group in filter(prunes, rule.context.groups):
+        interval = group["prox"].interval(rule.every)
+        stride = min(9, interval // 4 | 1)  # Odd, in case two kinds of batches take turns.
+        if rule.run.steps % stride or is_shared(group):
+            continue
+        rate = stride / (_MEMORY * interval)
+        for param in _records(rule, _masked(rule, group)):
+            if param.requires_grad:
+                state = rule.state_of(param)
+                sensitivity.measure(param, state, rule.communicator, rate, loss_scale)
 
 
 def renew_masks(rule: Rule) -> list[Group]:
-    """Choose anew where that is due, and return where. Gossiping workers share only the last."""
+    """Choose anew where that is due, and return where. Gossip shares only the last mask."""
     renewed, steps, communicator = [], rule.run.steps, rule.communicator
     for group in rule.context.groups:
         if not (prunes(group) and is_due(group, steps, rule.every)):
             continue
         prox, final = group["prox"], steps >= _SHARED_FROM * group["prox"].steps
         params = _masked(rule, group)
+        records = sensitivity.averaged(_records(rule, params), communicator)
+        for param, record in records.items():
+            rule.state_of(param).shared_sensitivity.copy_(record)
         unused = never_used(rule, params, together=final or rule.exact_mean)
         ranked = (param for param in params if param not in unused)
         rows = {param: by_worker(rule.importance(param, group), communicator) for param in ranked}
@@ -34,7 +66,7 @@ def renew_masks(rule: Rule) -> list[Group]:
             rows = {param: present(own, communicator)[:1] for param, own in rows.items()}
         elif final:
             rows = {param: mean_over_workers(own, communicator) for param, own in rows.items()}
-        for param, mask in masks(group, rows, prox.share_at(steps), exact=final).items():
+        for param, mask in _masks(group, rows, records, prox.share_at(steps), final).items():
             by_worker(rule.state_of(param).pruned, communicator).copy_(mask)
         if rule.exact_mean:
             share_masks(rule, group)
@@ -78,6 +110,19 @@ def _masked(rule: Rule, group: Group) -> list[Tensor]:
     return [p for p in group["params"] if p.numel() and rule.state_of(p).pruned is not None]
 
 
+def _records(rule: Rule, params: Iterable[Tensor]) -> dict[Tensor, Tensor]:
+    """Return the parameters' sensitivities, or nothing if any of them ranks by magnitude."""
+    states = {param: rule.state_of(param) for param in params}
+    if any(map(_ranks_by_magnitude, states.values())):
+        return {}
+    return {p: state.sensitivity for p, state in states.items() if state.sensitivity is not None}
+
+
+def _ranks_by_magnitude(state: State) -> bool:
+    """A mask that comes from release 0.2.0 goes on as it began."""
+    return state.pruned is not None and state.sensitivity is None
+
+
 def clear_pruned(rule: Rule, group: Group) -> None:
     """Zero at once what the update would not: a frozen weight never fades under its mask, and a
     normalisation layer scales a fading unit up again."""
@@ -107,8 +152,24 @@ def confirm_agreement(groups: Sequence[Group], communicator: Communicator) -> No
             group[SHARED_MASK] = None
 
 
-def masks(
-    group: Group, rows: Mapping[Tensor, Tensor], share: float, *, exact: bool
+def masks_to_deliver(
+    rule: Rule, group: Group, rows: Mapping[Tensor, Tensor], share: float, together: bool
+) -> dict[Tensor, Tensor]:
+    """Return where to prune for exactly this share, by the ranking that training uses."""
+    records = _records(rule, rows)
+    if together:
+        records = sensitivity.averaged(records, rule.communicator)
+    else:
+        records = {param: rule.state_of(param).shared_sensitivity for param in records}
+    return _masks(group, rows, records, share, exact=True)
+
+
+def _masks(
+    group: Group,
+    rows: Mapping[Tensor, Tensor],
+    records: Mapping[Tensor, Tensor],
+    share: float,
+    exact: bool,
 ) -> dict[Tensor, Tensor]:
     """Return where to prune some of a group's parameters, given values with a worker axis."""
     if not rows:
@@ -116,5 +177,8 @@ def masks(
     transposed = dict(zip(group["params"], group.get("transposed", ()), strict=False))
     flags = [transposed.get(param, False) for param in rows]
     tensors = [whole(param, values) for param, values in rows.items()]
+    if records and share:
+        frozen = [not param.requires_grad for param in rows]
+        tensors = sensitivity.weighted(tensors, list(map(records.get, rows)), frozen)
     chosen = group["prox"].masks(tensors, flags, share, exact=exact)
     return {param: own_part(param, mask) for param, mask in zip(rows, chosen, strict=True)}

@@ -23,7 +23,7 @@ class Carry(Enum):
 class Shape(Enum):
     WEIGHTS = auto()  # The parameter's.
     COPIES = auto()  # A stack of those, which a channel keeps.
-    ROWS = auto()  # A few numbers for each worker, on the host.
+    ROWS = auto()  # A few numbers for each worker.
     NESTED = auto()  # A dict of another optimizer's state.
 
 
@@ -39,6 +39,8 @@ class Slot:
         measured: It records what a step has seen, also of a parameter that is left alone.
         offload: Only exchanges use it, so `offload=True` keeps it on the host.
         in_eval_mode: It exists only between `eval()` and `train()`.
+        in_header: It is saved under a key that earlier formats have too, so that
+            `torch.distributed.checkpoint` still loads those. For small buffers that may be missing.
         version: The first format of checkpoints that can hold it.
     """
 
@@ -51,6 +53,7 @@ class Slot:
     measured: bool = False
     offload: bool = False
     in_eval_mode: bool = False
+    in_header: bool = False
     version: int = 1
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -76,6 +79,9 @@ class State:
     training_weights = Slot(Carry.WEIGHTS, in_eval_mode=True)
     delivered = Slot(Carry.WEIGHTS, in_eval_mode=True)  # A copy, which shows the user's edits.
     pruned = Slot(Carry.COPY, dtype=torch.bool, version=2)
+    # See sensitivity.py: this worker's record, and the workers' mean at the last choice of a mask.
+    sensitivity = Slot(Carry.COPY, Shape.ROWS, in_header=True, version=3)
+    shared_sensitivity = Slot(Carry.COPY, Shape.ROWS, in_header=True, version=3)
     public = Slot(Carry.RESET, Shape.COPIES)  # What compressed weights are relative to.
 
     def __init__(self, buffers: dict[str, Any]) -> None:

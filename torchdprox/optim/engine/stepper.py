@@ -46,7 +46,7 @@ class Stepper:
                 self._wait(self._send([*messages, *map(Message, self.rule.usage.announce())]))
         else:
             self.rule.local()
-        self._commit()
+        self._commit(scaling)
 
     def would_wait(self) -> bool:
         """Whether messages that the next step needs are still on their way."""
@@ -150,7 +150,8 @@ class Stepper:
         self.context.run.round = exchange.rounds.stop
         self.rule.usage.listen()
 
-    def _commit(self) -> None:
+    def _commit(self, scaling: Scaling | None = None) -> None:
+        pruning.measure(self.rule, scaling.scale if scaling else None)
         self.context.run.steps += 1
         with self.rule.usage.holding():
             self.rule.commit()

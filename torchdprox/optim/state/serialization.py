@@ -19,13 +19,12 @@ from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.parameters import Group, checksum, labelled, listed
 from torchdprox.optim.engine.slots import Carry, Shape, Slot, State
 from torchdprox.optim.planning.plan import Plan
-from torchdprox.optim.state import names
+from torchdprox.optim.state import names, operators
 from torchdprox.optim.state.run import Run
-from torchdprox.prox import plain, resolve
+from torchdprox.prox import plain
 
 FORMAT_VERSION = 3
 HEADER = "dprox"
-_UNSAVED_PROX = {"unsaved": True}
 _USERS_OWN = Slot(Carry.RESET)  # What a subclass has put into the state.
 
 
@@ -110,7 +109,7 @@ def unpack(saved: dict[str, Any], groups: Sequence[Group], schema: type[State]) 
     slots = defaultdict(lambda: _USERS_OWN, schema.slots())
     state, checksums = {}, {}
     for (label, param, _), entry, expected, total in zip(
-        labelled(groups), states(saved), header["entries"], own["checksums"], strict=True
+        labelled(groups), states(saved), header["entries"], _split_checksums(own)[0], strict=True
     ):
         for name in expected:
             if not _fits(slots[name], entry.get(name), local(param)):
@@ -154,7 +153,9 @@ def states(saved: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the state of each parameter, whichever process saved it."""
     keys = (key for group in saved["param_groups"] for key in group["params"])
     entries = (saved["state"].get(key, {}) for key in keys)
-    return [{name.partition("@")[0]: value for name, value in e.items()} for e in entries]
+    found = [{name.partition("@")[0]: value for name, value in e.items()} for e in entries]
+    _, in_header = _split_checksums(own_header(read_header(saved)))
+    return [entry | in_header.get(index, {}) for index, entry in enumerate(found)]
 
 
 def transplant(
@@ -217,12 +218,25 @@ def _assemble(
     header["shapes"] = [list(param.shape) for param in params]
     header["entries"] = [sorted(entry) for entry in entries]
     header[f"local@{owner}"] = own
+    apart = [key for key, slot in State.slots().items() if slot.in_header]
+    in_header = {
+        index: found
+        for index, entry in enumerate(entries)
+        if (found := {name: entry[name] for name in apart if name in entry})
+    }
+    if in_header:  # torch.distributed.checkpoint loads a tuple whole, in place of the list.
+        own["checksums"] = own["checksums"], in_header
     state = {
-        index: {f"{name}@{owner}": value for name, value in entry.items()}
+        index: {f"{name}@{owner}": value for name, value in entry.items() if name not in apart}
         for index, entry in enumerate(entries)
         if entry
     }
     return {"state": state, "param_groups": groups, "format_version": header["format_version"]}
+
+
+def _split_checksums(own: dict[str, Any]) -> tuple[Any, ...]:
+    """Return the checksums, and the slots that are saved with them, by the parameter's index."""
+    return own["checksums"] if isinstance(own["checksums"], tuple) else (own["checksums"], {})
 
 
 def _fits(slot: Slot, value: Any, param: Tensor) -> bool:
@@ -244,12 +258,12 @@ def _copy_for(param: Tensor, slot: Slot, value: Any) -> Any:
 
 def write_group(group: Group) -> Group:
     options = {key: _plain(value) for key, value in group.items() if key not in ("prox", HEADER)}
-    return options | {"prox": group["prox"] and (group["prox"].to_data() or dict(_UNSAVED_PROX))}
+    return options | {"prox": operators.to_data(group["prox"])}
 
 
 def read_group(saved: Group, current: Group) -> Group:
-    """Return a saved group with a live operator: the current one if it could not be saved."""
-    prox = current["prox"] if plain.same(saved["prox"], _UNSAVED_PROX) else resolve(saved["prox"])
+    """Return a saved group with a live operator."""
+    prox = operators.restored(saved["prox"], current["prox"])
     return saved | {"prox": prox} | ({HEADER: None} if HEADER in saved else {})
 
 
