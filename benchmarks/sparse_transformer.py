@@ -2,58 +2,59 @@
 
 python -m benchmarks.sparse_transformer --texts FILE...
 
-DDP equals one model that takes all workers' batches, and is run that way.
+DDP equals one model that takes the mean of all workers' gradients, and is run that way.
 """
 
 import argparse
-import copy
-from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean
 
 import torch
-from torch import Tensor
+from torch import nn
 
 import torchdprox as tdp
+from benchmarks.language_runs import compiled_gradients
 from benchmarks.pruning import prune_gradually
-from examples.character_model import (
-    Corpus,
-    Transformer,
-    next_character_loss,
-    stand_in_texts,
-    warm_up_and_decay,
-)
+from examples.character_model import Corpus, Transformer, stand_in_texts, warm_up_and_decay
 from examples.example_data import read_text
 
-WORKERS, STEPS, ZEROS = 4, 1000, 0.8
-SEEDS, TUNING_SEED = range(3), 1000
-RATES, DECAYS = (0.02, 0.035, 0.06), (0.1, 0.03, 0.3)  # Tuned one after the other.
+WORKERS, STEPS, ZEROS, DECAY = 4, 1000, 0.8, 0.1
+SEEDS, TUNING_SEED, RATES = range(3), 1000, (0.02, 0.035, 0.06)
 
 
-def train(corpus: Corpus, ours: bool, lr: float, weight_decay: float, seed: int) -> float:
+def train(corpus: Corpus, ours: bool, lr: float, seed: int) -> float:
+    gradient_of = compiled_gradients(len(corpus.characters), WORKERS)
     torch.manual_seed(seed)
     model = Transformer(len(corpus.characters))
-    trained = tdp.Replicas(model, WORKERS) if ours else copy.deepcopy(model)
+    trained = tdp.Replicas(model, WORKERS) if ours else model
     target = tdp.prox.Sparsity(ZEROS, STEPS) if ours else None
     groups = tdp.param_groups(trained, layers={"blocks": target})
-    optimizer = torch.optim.AdamW(groups, lr, (0.9, 0.99), weight_decay=weight_decay, fused=True)
-    loss: Callable[[Tensor, Tensor], Tensor]
+    optimizer = torch.optim.AdamW(groups, lr, (0.9, 0.99), weight_decay=DECAY, fused=True)
     if ours:
-        gossip = tdp.SimulatedGossip(tdp.topology.one_peer_exponential(WORKERS))
-        optimizer = tdp.Decentralized(optimizer, gossip)
-        loss = lambda x, y: trained.loss(next_character_loss, trained(x), y)  # noqa: E731
+        network = tdp.SimulatedAllReduce(WORKERS, compression="int4")
+        optimizer = tdp.Streaming(optimizer, network, every=4)
     else:
         prune_gradually(optimizer, groups[0]["params"], ZEROS, STEPS)
-        loss = lambda x, y: next_character_loss(trained(x.flatten(0, 1)), y)  # noqa: E731
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_and_decay(STEPS))
+    params, sizes = list(trained.parameters()), [param.numel() for param in model.parameters()]
     for _ in range(STEPS):
-        optimizer.zero_grad()
-        loss(*corpus.draw(WORKERS)).backward()
+        batch = (part.contiguous() for part in corpus.draw(WORKERS))
+        with torch.no_grad():
+            gradients = gradient_of(rows(params, sizes), *batch)
+        parts = (gradients if ours else gradients.mean(0)).split(sizes, -1)
+        for param, part in zip(params, parts, strict=True):
+            param.grad = part.reshape(param.shape).contiguous()
         optimizer.step()
         scheduler.step()
     if ours:
         optimizer.finalize()
     return corpus.validation_loss(trained.worker(0) if ours else trained)
+
+
+def rows(params: list[nn.Parameter], sizes: list[int]) -> torch.Tensor:
+    """All weights, with a row for each worker."""
+    parts = zip(params, sizes, strict=True)
+    return torch.cat([param.view(-1, size).expand(WORKERS, -1) for param, size in parts], 1)
 
 
 def main() -> None:
@@ -63,12 +64,10 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # AdamW's moments of dead units would be slow.
     corpus = Corpus(list(map(read_text, args.texts)) or stand_in_texts())
-    for name, ours in {"Sparsity, Decentralized": True, "Pruning under DDP": False}.items():
-        tuning = {(lr, DECAYS[0]): train(corpus, ours, lr, DECAYS[0], TUNING_SEED) for lr in RATES}
-        lr, _ = min(tuning, key=tuning.get)
-        tuning |= {(lr, decay): train(corpus, ours, lr, decay, TUNING_SEED) for decay in DECAYS[1:]}
-        print(name, "tuning:", {recipe: round(loss, 3) for recipe, loss in tuning.items()})
-        losses = [train(corpus, ours, *min(tuning, key=tuning.get), seed) for seed in SEEDS]
+    for name, ours in {"Sparsity, Streaming": True, "Pruning under DDP": False}.items():
+        tuning = {lr: train(corpus, ours, lr, TUNING_SEED) for lr in RATES}
+        print(name, "tuning:", {lr: round(loss, 3) for lr, loss in tuning.items()}, flush=True)
+        losses = [train(corpus, ours, min(tuning, key=tuning.get), seed) for seed in SEEDS]
         print(f"{name}: {fmean(losses):.3f}, by seed {[round(x, 3) for x in losses]}", flush=True)
 
 

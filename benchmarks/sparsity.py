@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import copy
 import math
+import sys
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
+from torch.optim import Optimizer
 from tqdm import tqdm
 
 import torchdprox as tdp
@@ -27,8 +29,9 @@ from benchmarks.pruning import prune_gradually
 from examples.example_data import draw, load_images, split
 
 WORKERS, BATCH, LR, L1_WEIGHT = 8, 16, 0.05, 1e-3
-L1_WEIGHTS, SHARES = (3e-4, 1e-3, 3e-3), (90, 95, 98)
+SHARES, DECAYS = (90, 95, 98), (1e-3, 3e-4, 3e-3)
 TUNING_SEEDS = (1000, 1001, 1002)
+Groups = list[dict]
 
 # The learning rate's factor, by the share of the run that is done.
 SCHEDULES: dict[str, Callable[[float], float]] = {
@@ -43,6 +46,11 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
 class Score(NamedTuple):
     accuracy: float
     zeros: float  # Both are percentages.
+    sent: float = 0  # Bytes for each worker and step, from the end of the ramp.
+
+
+def nesterov(groups: Groups, lr: float, weight_decay: float) -> Optimizer:
+    return torch.optim.SGD(groups, lr, 0.9, weight_decay=weight_decay, nesterov=True, fused=True)
 
 
 class Trial:
@@ -82,31 +90,47 @@ class Trial:
         optimizer.finalize()
         return self.score(model)
 
-    def to_size(self, zeros: float, lr: float, weight_decay: float) -> Score:
-        """`Sparsity` on both layers, on a ring."""
+    def to_size(self, zeros: float, build: Callable[[Groups], Optimizer]) -> Score:
+        """`Sparsity` on both layers, on all workers."""
         workers = tdp.Replicas(self.start, WORKERS)
-        gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
-        groups = tdp.param_groups(workers, tdp.prox.Sparsity(zeros / 100, len(self.batches)))
-        optimizer = tdp.DProx(groups, lr, weight_decay=weight_decay, communicator=gossip)
+        target = tdp.prox.Sparsity(zeros / 100, len(self.batches)) if zeros else None
+        optimizer = build(tdp.param_groups(workers, layers={nn.Linear: target}))
+        network, totals = optimizer.communicator, []
+        optimizer.register_step_post_hook(lambda *_: totals.append(network.bytes_sent))
         self.train(optimizer, partial(self.summed_loss, workers), "cosine")
         optimizer.finalize()
-        return self.score(workers.worker(0), both_layers=True)
+        sent = np.diff(totals[round(0.7 * len(totals)) - 1 :]).mean() / WORKERS
+        return self.score(workers.worker(0), both_layers=True)._replace(sent=sent)
 
-    def penalised(self, weight: float) -> Score:
-        """L1 on both layers, on a ring."""
-        workers = tdp.Replicas(self.start, WORKERS)
+    def dprox(self, zeros: float, lr: float, weight_decay: float) -> Score:
         gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
-        groups = tdp.param_groups(workers, tdp.prox.L1(weight))
-        optimizer = tdp.DProx(groups, 3 * LR, communicator=gossip)
-        self.train(optimizer, partial(self.summed_loss, workers), "cosine")
+        options = {"weight_decay": weight_decay, "communicator": gossip}
+        return self.to_size(zeros, lambda groups: tdp.DProx(groups, lr, **options))
+
+    def decentralized(self, zeros: float, lr: float, weight_decay: float) -> Score:
+        gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
+        inner = partial(torch.optim.AdamW, lr=lr, weight_decay=weight_decay, fused=True)
+        return self.to_size(zeros, lambda groups: tdp.Decentralized(inner(groups), gossip, every=4))
+
+    def streaming(self, zeros: float, lr: float, weight_decay: float) -> Score:
+        gossip = tdp.SimulatedAllReduce(WORKERS, compression="int4")
+        inner = partial(nesterov, lr=lr, weight_decay=weight_decay)
+        return self.to_size(zeros, lambda groups: tdp.Streaming(inner(groups), gossip, every=4))
+
+    def alone(self, zeros: float, lr: float, weight_decay: float) -> Score:
+        """Nesterov SGD on one machine, with `Sparsity` on both layers."""
+        model = copy.deepcopy(self.start)
+        groups = tdp.param_groups(model, tdp.prox.Sparsity(zeros / 100, len(self.batches)))
+        optimizer = tdp.Decentralized(nesterov(groups, lr, weight_decay), every=4)
+        self.train(optimizer, lambda step, rows: self.pooled_loss(model, rows), "cosine")
         optimizer.finalize()
-        return self.score(workers.worker(0), both_layers=True)
+        return self.score(model, both_layers=True)
 
     def pruned(self, zeros: float, lr: float, weight_decay: float) -> Score:
         """Nesterov SGD on one machine, with gradual magnitude pruning of both layers together."""
         model = copy.deepcopy(self.start)
         groups = tdp.param_groups(model, layers={nn.Linear: None})
-        optimizer = torch.optim.SGD(groups, lr, 0.9, weight_decay=weight_decay, nesterov=True)
+        optimizer = nesterov(groups, lr, weight_decay)
         prune_gradually(optimizer, groups[0]["params"], zeros / 100, len(self.batches))
         self.train(optimizer, lambda step, rows: self.pooled_loss(model, rows), "cosine")
         return self.score(model, both_layers=True)
@@ -118,7 +142,7 @@ class Trial:
         return cross_entropy(model(self.inputs[rows.flatten()]), self.labels[rows.flatten()])
 
     def train(
-        self, optimizer: torch.optim.Optimizer, loss: Callable[[int, Tensor], Tensor], schedule: str
+        self, optimizer: Optimizer, loss: Callable[[int, Tensor], Tensor], schedule: str
     ) -> None:
         factor, steps = SCHEDULES[schedule], len(self.batches)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: factor(step / steps))
@@ -166,40 +190,61 @@ def compare_schedules(trials: Sequence[Trial]) -> None:
         print_row(name, cell(mean(central)), cell(mean(ring)), gap, cell(mean(worst)))
 
 
-def tuned(method: Callable[..., Score], tunings: Sequence[Trial]) -> tuple[float, float]:
+class Method(NamedTuple):
+    run: Callable[[Trial, float, float, float], Score]
+    rates: Sequence[float]
+    decays: Sequence[float] = DECAYS
+    tuning_seeds: int = 1  # The peers are cheap to run, and get more.
+
+
+METHODS = {
+    "Magnitude pruning, one machine": Method(Trial.pruned, (0.1, 0.2, 0.4), tuning_seeds=3),
+    "Sparsity, one machine": Method(Trial.alone, (0.1, 0.2, 0.4), tuning_seeds=2),
+    "Decentralized, AdamW": Method(Trial.decentralized, (0.01,), (0.1,)),
+    "DProx": Method(Trial.dprox, (0.1, 0.2, 0.4)),
+    "Streaming, SGD, int4": Method(Trial.streaming, (0.05, 0.1, 0.2)),
+}
+
+
+def tuned(method: Method, tunings: Sequence[Trial]) -> tuple[float, float]:
     """The best rate, and then the best weight decay, at the highest share."""
+    if len(method.rates) == len(method.decays) == 1:
+        return method.rates[0], method.decays[0]
 
     @cache
-    def accuracy(lr: float, weight_decay: float) -> float:
-        return mean([method(trial, max(SHARES), lr, weight_decay) for trial in tunings]).accuracy
+    def accuracy(lr: float, decay: float) -> float:
+        trials = tunings[: method.tuning_seeds]
+        result = mean([method.run(trial, max(SHARES), lr, decay) for trial in trials]).accuracy
+        tqdm.write(f"Tuning {method.run.__name__}: lr {lr}, decay {decay}: {result:.1f}")
+        return result
 
-    lr = max((0.1, 0.2, 0.4), key=lambda lr: accuracy(lr, 1e-3))
-    return lr, max((3e-4, 1e-3, 3e-3), key=partial(accuracy, lr))
+    lr = max(method.rates, key=lambda lr: accuracy(lr, method.decays[0]))
+    return lr, max(method.decays, key=partial(accuracy, lr))
 
 
 def compare_methods(trials: Sequence[Trial], tunings: Sequence[Trial]) -> dict[str, list[Score]]:
-    ours, theirs = tuned(Trial.to_size, tunings), tuned(Trial.pruned, tunings)
-    curves: dict[str, list[Score]] = {"Sparsity, ring of 8": [], "Pruning, one machine": []}
-    print_row("Zeros", *curves, "Difference ± s.e.", "Tuned (lr, decay): ours, pruning")
-    for zeros in tqdm(SHARES, desc="methods", leave=False):
-        ring = [trial.to_size(zeros, *ours) for trial in trials]
-        central = [trial.pruned(zeros, *theirs) for trial in trials]
-        for curve, scores in zip(curves.values(), (ring, central), strict=True):
-            curve.append(mean(scores))
-        cells = map(cell, (mean(ring), mean(central)))
-        print_row(f"{zeros}%", *cells, difference(ring, central), f"{ours}, {theirs}")
-    curves["L1, ring of 8"] = [mean([t.penalised(w) for t in trials[:3]]) for w in L1_WEIGHTS]
-    print_row("L1", *map(cell, curves["L1, ring of 8"]))
-    return curves
+    """Print each method's scores, and how far it is ahead of the two peers on one machine."""
+    results: dict[tuple[str, int], list[Score]] = {}
+    peers = list(METHODS)[:2]
+    print_row("Method", "lr, decay", "Zeros", "Score", "Bytes", *(f"− {peer}" for peer in peers))
+    for name, method in tqdm(METHODS.items(), desc="methods", leave=False, disable=None):
+        recipe = tuned(method, tunings)
+        for zeros in reversed(SHARES):
+            scores = results[name, zeros] = [method.run(trial, zeros, *recipe) for trial in trials]
+            gaps = [difference(scores, results[p, zeros]) for p in peers if (p, zeros) in results]
+            score = mean(scores)
+            print_row(name, str(recipe), f"{zeros}%", cell(score), f"{score.sent:.0f}", *gaps)
+            sys.stdout.flush()
+    return {name: [mean(results[name, zeros]) for zeros in SHARES] for name in METHODS}
 
 
 def plot(curves: dict[str, list[Score]], output: Path) -> None:
     figure, panel = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    for (name, scores), marker in zip(curves.items(), "os^", strict=True):
-        accuracy, zeros = np.transpose(scores)
+    for (name, scores), marker in zip(curves.items(), "os^vD", strict=True):
+        accuracy, zeros, _ = np.transpose(scores)
         panel.plot(100 - zeros, accuracy, marker=marker, label=name)
     panel.set(xscale="log", xlabel="nonzero weights", ylabel="test accuracy, %")
-    panel.set_xticks([1, 2, 5, 10, 20], ["1%", "2%", "5%", "10%", "20%"])
+    panel.set_xticks([2, 5, 10], ["2%", "5%", "10%"])
     panel.minorticks_off()
     panel.grid(alpha=0.3)
     panel.legend()
@@ -210,19 +255,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mnist", type=Path, help="a CSV file: 784 pixels, then the label")
     parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--output", type=Path, default="sparsity.png")
     parser.add_argument("--schedules", action="store_true", help="compare L1's schedules instead")
     args = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # The momentum of dead weights would be slow.
-    trial = partial(Trial, *load_images(args.mnist), args.steps)
-    trials = [trial(seed) for seed in range(5)]
+    data = load_images(args.mnist)
+    trial = partial(Trial, *data, args.steps)
+    trials = [trial(seed) for seed in range(args.seeds)]
     if args.schedules:
-        print("Accuracy / exact zeros in the first layer, in percent. Means of 5 seeds:")
+        print(f"Accuracy / zeros in the first layer, in percent. Means of {args.seeds} seeds:")
         compare_schedules(trials)
     else:
-        print("Accuracy / exact zeros in both layers, in percent. Means of 5 seeds:")
+        print(f"Accuracy / zeros in both layers, in percent. Means of {args.seeds} seeds:")
         plot(compare_methods(trials, list(map(trial, TUNING_SEEDS))), args.output)
+        dense = Trial(*data, steps=40, seed=0).streaming(0, 0.05, 0)  # Every period sends as much.
+        print(f"Without zeros, Streaming sends {dense.sent:.0f} bytes for each worker and step.")
 
 
 if __name__ == "__main__":
