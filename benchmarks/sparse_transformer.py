@@ -19,7 +19,8 @@ from examples.character_model import Corpus, Transformer, stand_in_texts, warm_u
 from examples.example_data import read_text
 
 WORKERS, STEPS, ZEROS, DECAY = 4, 1000, 0.8, 0.1
-SEEDS, TUNING_SEED, RATES = range(3), 1000, (0.02, 0.035, 0.06)
+SEEDS, TUNING_SEED = range(3), 1000
+RATE = 0.028  # What the dense benchmark starts both methods from.
 
 
 def train(corpus: Corpus, ours: bool, lr: float, seed: int) -> float:
@@ -60,14 +61,17 @@ def rows(params: list[nn.Parameter], sizes: list[int]) -> torch.Tensor:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--texts", nargs="*", type=Path, default=[])
+    parser.add_argument("--rates", nargs="+", type=float, default=[RATE], help="to tune among")
     args = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # AdamW's moments of dead units would be slow.
     corpus = Corpus(list(map(read_text, args.texts)) or stand_in_texts())
     for name, ours in {"Sparsity, Streaming": True, "Pruning under DDP": False}.items():
-        tuning = {lr: train(corpus, ours, lr, TUNING_SEED) for lr in RATES}
-        print(name, "tuning:", {lr: round(loss, 3) for lr, loss in tuning.items()}, flush=True)
-        losses = [train(corpus, ours, min(tuning, key=tuning.get), seed) for seed in SEEDS]
+        lr = args.rates[0]
+        if len(args.rates) > 1:
+            lr = min(args.rates, key=lambda rate: train(corpus, ours, rate, TUNING_SEED))
+        losses = [train(corpus, ours, lr, seed) for seed in SEEDS]
+        print(f"At a rate of {lr}:", end=" ")
         print(f"{name}: {fmean(losses):.3f}, by seed {[round(x, 3) for x in losses]}", flush=True)
 
 

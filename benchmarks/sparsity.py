@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import argparse
 import copy
+import itertools
+import json
 import math
-import sys
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -191,56 +192,73 @@ def compare_schedules(trials: Sequence[Trial]) -> None:
 
 
 class Method(NamedTuple):
+    label: str
     run: Callable[[Trial, float, float, float], Score]
     rates: Sequence[float]
-    decays: Sequence[float] = DECAYS
-    tuning_seeds: int = 1  # The peers are cheap to run, and get more.
+    decays: Sequence[float]
+    tuning_seeds: int = 1
 
 
 METHODS = {
-    "Magnitude pruning, one machine": Method(Trial.pruned, (0.1, 0.2, 0.4), tuning_seeds=3),
-    "Sparsity, one machine": Method(Trial.alone, (0.1, 0.2, 0.4), tuning_seeds=2),
-    "Decentralized, AdamW": Method(Trial.decentralized, (0.01,), (0.1,)),
-    "DProx": Method(Trial.dprox, (0.1, 0.2, 0.4)),
-    "Streaming, SGD, int4": Method(Trial.streaming, (0.05, 0.1, 0.2)),
+    "pruning": Method("Magnitude pruning, one machine", Trial.pruned, (0.1, 0.2, 0.4), DECAYS, 3),
+    "alone": Method("Sparsity, one machine", Trial.alone, (0.1, 0.2, 0.4), DECAYS),
+    "decentralized": Method("Decentralized, AdamW", Trial.decentralized, (0.01,), (0.1,)),
+    "streaming": Method("Streaming, SGD, int4", Trial.streaming, (0.05, 0.1), (1e-3,)),
+    "dprox": Method("DProx", Trial.dprox, (0.1, 0.2), (1e-3,)),
 }
+PEERS = ("pruning", "alone")
 
 
-def tuned(method: Method, tunings: Sequence[Trial]) -> tuple[float, float]:
-    """The best rate, and then the best weight decay, at the highest share."""
-    if len(method.rates) == len(method.decays) == 1:
-        return method.rates[0], method.decays[0]
+class Comparison:
+    """With a `folder`, no run is computed twice. Empty it when the code or the data changes."""
 
-    @cache
-    def accuracy(lr: float, decay: float) -> float:
-        trials = tunings[: method.tuning_seeds]
-        result = mean([method.run(trial, max(SHARES), lr, decay) for trial in trials]).accuracy
-        tqdm.write(f"Tuning {method.run.__name__}: lr {lr}, decay {decay}: {result:.1f}")
-        return result
+    def __init__(self, trial: Callable[[int], Trial], seeds: int, folder: Path | None) -> None:
+        self._trial, self._seeds, self._folder = cache(trial), range(seeds), folder
+        self._known: dict[tuple, Score] = {}
 
-    lr = max(method.rates, key=lambda lr: accuracy(lr, method.decays[0]))
-    return lr, max(method.decays, key=partial(accuracy, lr))
+    def scores(self, name: str, zeros: int) -> list[Score]:
+        return [self._score(name, seed, zeros, *self.tuned(name)) for seed in self._seeds]
 
+    def tuned(self, name: str) -> tuple[float, float]:
+        """The best rate, and then the best weight decay, at the highest share."""
+        method = METHODS[name]
+        if len(method.rates) == len(method.decays) == 1:
+            return method.rates[0], method.decays[0]
 
-def compare_methods(trials: Sequence[Trial], tunings: Sequence[Trial]) -> dict[str, list[Score]]:
-    """Print each method's scores, and how far it is ahead of the two peers on one machine."""
-    results: dict[tuple[str, int], list[Score]] = {}
-    peers = list(METHODS)[:2]
-    print_row("Method", "lr, decay", "Zeros", "Score", "Bytes", *(f"− {peer}" for peer in peers))
-    for name, method in tqdm(METHODS.items(), desc="methods", leave=False, disable=None):
-        recipe = tuned(method, tunings)
-        for zeros in reversed(SHARES):
-            scores = results[name, zeros] = [method.run(trial, zeros, *recipe) for trial in trials]
-            gaps = [difference(scores, results[p, zeros]) for p in peers if (p, zeros) in results]
-            score = mean(scores)
-            print_row(name, str(recipe), f"{zeros}%", cell(score), f"{score.sent:.0f}", *gaps)
-            sys.stdout.flush()
-    return {name: [mean(results[name, zeros]) for zeros in SHARES] for name in METHODS}
+        def accuracy(lr: float, decay: float) -> float:
+            seeds = TUNING_SEEDS[: method.tuning_seeds]
+            return mean([self._score(name, seed, max(SHARES), lr, decay) for seed in seeds])[0]
+
+        lr = max(method.rates, key=lambda lr: accuracy(lr, method.decays[0]))
+        return lr, max(method.decays, key=partial(accuracy, lr))
+
+    def print(self, names: Sequence[str], shares: Sequence[int]) -> None:
+        """Print each method's scores, and how far it is ahead of the peers among them."""
+        peers = [name for name in names if name in PEERS]
+        print_row("Method", "lr, decay", "Zeros", "Score", "Bytes", *(f"− {p}" for p in peers))
+        for zeros, name in itertools.product(shares, names):
+            scores = self.scores(name, zeros)
+            gaps = [difference(scores, self.scores(peer, zeros)) for peer in peers]
+            cells = f"{zeros}%", cell(mean(scores)), f"{mean(scores).sent:.0f}", *gaps
+            print_row(METHODS[name].label, str(self.tuned(name)), *cells)
+
+    def _score(self, name: str, seed: int, *recipe: float) -> Score:
+        trial = self._trial(seed)
+        key = name, len(trial.batches), seed, *recipe
+        file = self._folder / f"{'-'.join(map(str, key))}.json" if self._folder else None
+        if file and file.exists():
+            return Score(*json.loads(file.read_text()))
+        if key not in self._known:
+            self._known[key] = METHODS[name].run(trial, *recipe)
+        if file:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(json.dumps(self._known[key]))
+        return self._known[key]
 
 
 def plot(curves: dict[str, list[Score]], output: Path) -> None:
     figure, panel = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    for (name, scores), marker in zip(curves.items(), "os^vD", strict=True):
+    for (name, scores), marker in zip(curves.items(), "os^vD", strict=False):
         accuracy, zeros, _ = np.transpose(scores)
         panel.plot(100 - zeros, accuracy, marker=marker, label=name)
     panel.set(xscale="log", xlabel="nonzero weights", ylabel="test accuracy, %")
@@ -258,18 +276,26 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--output", type=Path, default="sparsity.png")
     parser.add_argument("--schedules", action="store_true", help="compare L1's schedules instead")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--shares", nargs="+", type=int, default=SHARES)
+    parser.add_argument("--cache", type=Path, help="a folder that keeps each run's score")
     args = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # The momentum of dead weights would be slow.
     data = load_images(args.mnist)
     trial = partial(Trial, *data, args.steps)
-    trials = [trial(seed) for seed in range(args.seeds)]
     if args.schedules:
         print(f"Accuracy / zeros in the first layer, in percent. Means of {args.seeds} seeds:")
-        compare_schedules(trials)
+        compare_schedules([trial(seed) for seed in range(args.seeds)])
     else:
         print(f"Accuracy / zeros in both layers, in percent. Means of {args.seeds} seeds:")
-        plot(compare_methods(trials, list(map(trial, TUNING_SEEDS))), args.output)
+        comparison = Comparison(trial, args.seeds, args.cache)
+        comparison.print(args.methods, args.shares)
+        curves = {
+            METHODS[name].label: [mean(comparison.scores(name, z)) for z in sorted(args.shares)]
+            for name in args.methods
+        }
+        plot(curves, args.output)
         dense = Trial(*data, steps=40, seed=0).streaming(0, 0.05, 0)  # Every period sends as much.
         print(f"Without zeros, Streaming sends {dense.sent:.0f} bytes for each worker and step.")
 
