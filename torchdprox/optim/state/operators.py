@@ -16,7 +16,7 @@ UNSAVED = {"unsaved": True}  # Stands for an operator that has no form as plain 
 
 
 def to_data(prox: Operator | None) -> dict[str, object] | None:
-    return prox and (prox.to_data() or dict(UNSAVED))
+    return None if prox is None else prox.to_data() or dict(UNSAVED)
 
 
 def restored(saved: object, current: Operator | None) -> Operator | None:
