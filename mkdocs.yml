@@ -24,6 +24,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Training:
+      - streaming.md
       - optimizer.md
       - distributed.md
       - elastic.md

@@ -32,8 +32,8 @@ parser = argparse.ArgumentParser(
 )
 parser.add_argument("texts", nargs="*", help="in any common encoding; by default, a stand-in")
 parser.add_argument("--workers", type=int, default=4, help="in the simulator")
-parser.add_argument("--every", type=int, default=8, help="steps between exchanges")
-parser.add_argument("--compression", choices=["none", "int8", "int4"], default="int4")
+parser.add_argument("--every", type=int, default=8, help="steps between exchanges of a weight")
+parser.add_argument("--compression", choices=["none", "int8", "int4", "int2"], default="int2")
 parser.add_argument("--lr", type=float, default=0.02)
 parser.add_argument("--steps", type=int, default=1000)
 parser.add_argument("--output", type=Path, default="language_model.png")
@@ -77,12 +77,16 @@ def train(
             yield step
 
 
-def decentralized(name: str) -> tdp.report.History:
-    topology = tdp.topology.one_peer_exponential(workers)
-    network = tdp.SimulatedGossip if simulated else tdp.DistributedGossip
-    gossip = network(topology, compression=None if args.compression == "none" else args.compression)
-    model = tdp.Replicas(start, workers) if simulated else copy.deepcopy(start)
-    optimizer = tdp.Decentralized(adamw(model.parameters(), args.lr), gossip, every=args.every)
+def streaming(name: str) -> tdp.report.History:
+    compression = None if args.compression == "none" else args.compression
+    if simulated:
+        model = tdp.Replicas(start, workers)
+        network = tdp.SimulatedAllReduce(workers, compression=compression)
+    else:
+        model, network = copy.deepcopy(start), tdp.AllReduce(compression=compression)
+    inner = adamw(model.parameters(), args.lr)
+    optimizer = tdp.Streaming(inner, network, every=args.every, delay=min(1, args.every - 1))
+    optimizer.attach(model)
 
     def loss(inputs: Tensor, targets: Tensor) -> Tensor:
         if simulated:
@@ -91,7 +95,7 @@ def decentralized(name: str) -> tdp.report.History:
 
     history = tdp.report.History()
     for step in train(name, optimizer, loss):
-        sent = sum(gossip.gather(gossip.bytes_sent)) / workers
+        sent = sum(network.gather(network.bytes_sent)) / workers
         optimizer.finalize()  # Every worker now holds the average.
         validation = corpus.validation_loss(model.worker(0) if simulated else model)
         optimizer.train()
@@ -114,7 +118,7 @@ def ddp(name: str) -> tdp.report.History:
     return history
 
 
-methods = {f"Decentralized (every {args.every}, {args.compression})": decentralized, "DDP": ddp}
+methods = {f"Streaming (every {args.every}, {args.compression})": streaming, "DDP": ddp}
 histories = {name: method(name) for name, method in methods.items()}
 if rank == 0:
     for name, history in histories.items():
