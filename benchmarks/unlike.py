@@ -24,8 +24,8 @@ from examples.example_data import draw, load_images, split
 
 WORKERS, BATCH, TUNING_SEED = 8, 16, 1000
 INNER = {
-    "SGD": (partial(torch.optim.SGD, momentum=0.9, nesterov=True), (0.015, 0.04, 0.1)),
-    "AdamW": (partial(torch.optim.AdamW, fused=True), (0.0015, 0.004, 0.01)),
+    "SGD": (partial(torch.optim.SGD, momentum=0.9, nesterov=True), (0.025, 0.05, 0.1)),
+    "AdamW": (partial(torch.optim.AdamW, fused=True), (0.003, 0.006, 0.012)),
 }
 LOGISTIC = [
     ("Adam", 32, (0.002, 0.006, 0.02)),

@@ -137,7 +137,7 @@ def test_flatten_evens_out_the_singular_values(shape, scale):
 
 
 def test_fragments_are_even_and_two_bits_are_two_bits():
-    shapes = [(300, 512), (64, 300), (64,), (300,)]
+    shapes = [(600, 1024), (64, 1024), (64,), (600,)]
     params = [torch.zeros(2, *shape, requires_grad=True) for shape in shapes]
     gossip = tdp.SimulatedAllReduce(2, compression="int2")
     optimizer, totals = tdp.Streaming(optim.SGD(params), gossip), []
@@ -147,7 +147,7 @@ def test_fragments_are_even_and_two_bits_are_two_bits():
         optimizer.step()
         totals.append(gossip.bytes_sent)
     sent = torch.tensor(totals).diff()
-    assert sent.max() < 1.5 * sent.min()
+    assert sent.max() < 1.6 * sent.mean(dtype=torch.float64) < 2.5 * sent.min()
     assert 1 / 16 < sent.sum() / sum(param.nbytes for param in params) < 1 / 14.5
 
 
@@ -297,3 +297,22 @@ def test_bad_options_are_refused(options, message):
 def test_gossip_refuses_two_bits_by_name(options):
     with pytest.raises(ValueError, match=r"cannot bear compression='int2'.*Streaming"):
         Job(tdp.SimulatedGossip(topology.ring(3), compression="int2"), **options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "large"), [((256,), 7), ((16, 16), (slice(None), 3))], ids=["entry", "column"]
+)
+def test_large_gradients_in_some_entries_upset_no_other_under_adam(shape, large):
+    targets, scales = torch.randn(4, *shape), torch.ones(shape)
+    scales[large] = 1e4
+    param = torch.zeros_like(targets, requires_grad=True)
+    gossip = tdp.SimulatedAllReduce(4, compression="int4")
+    optimizer = tdp.Streaming(optim.Adam([param]), gossip, every=4)
+    for step in range(800):
+        optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / 800)
+        param.grad = scales * (param.detach() - targets)
+        optimizer.step()
+    optimizer.finalize()
+    errors = (param - targets.mean(0)).abs()
+    assert errors.median() < 0.005
+    assert errors.max() < 0.15

@@ -94,6 +94,10 @@ class Reduction(Channel):
         self.pieces = Pieces(message.shape[1], communicator)
         self._statistic_pieces = Pieces(statistics.shape[1], communicator)
         self._sign = -1 if options.mirrored else 1
+        # Here, and not on the thread that runs it, whose allocator would keep the room for itself.
+        self._own = self._encode(
+            self.pieces.cut(message).mul_(self._sign).clamp_(-_LARGEST, _LARGEST)
+        )
 
     def run(self, first_round: int) -> Task:
         there, back = round_trip(self._communicator.topology, first_round)
@@ -101,7 +105,7 @@ class Reduction(Channel):
         numbers = torch.cat(
             [self._norm.view(-1, 1, 1).expand(-1, self.pieces.count, 1), numbers], 2
         )
-        self._own = self._encode(self._prepared())
+        self.message = self.message.new_empty(0)  # It has been screened.
         theirs, numbers = yield from self._move(
             self._own, numbers, there, first_round, to_all=False
         )
@@ -136,12 +140,15 @@ class Reduction(Channel):
         change = self.pieces.join(self._decode(self._own)).mul_(-self._sign * own)
         return mean, change.addcmul_(own / shares.mean(), mean)
 
-    def _prepared(self) -> Tensor:
-        return self.pieces.cut(self.message).mul_(self._sign).clamp_(-_LARGEST, _LARGEST)
-
     def _average(self, theirs: Tensor) -> Tensor:
         """Return the codes of the mean of each worker's own piece, and note their error."""
-        mean = self._decode(theirs).mul_(self._shares.unsqueeze(1)).mean(1, keepdim=True)
+        mean = self.message.new_zeros(len(theirs), 1, self.pieces.width)
+        at_once = len(theirs)  # A rank decodes one after another, which takes less memory.
+        for codes, shares in zip(
+            theirs.split(at_once, 1), self._shares.split(at_once), strict=True
+        ):
+            mean += self._decode(codes).mul_(shares.unsqueeze(1)).sum(1, keepdim=True)
+        mean /= self.pieces.count
         target, self.error = mean, None
         if self._options.feedback is not None:
             target = mean.add(self._options.feedback.unsqueeze(1), alpha=self._sign)

@@ -44,6 +44,7 @@ def _orthogonalised(x: Tensor) -> Tensor:
             product = factor if product is None else factor @ product
             if step < steps - 1:
                 gram = factor @ gram @ factor
+        assert product is not None
         x = product @ x
     return x
 

@@ -6,13 +6,13 @@ left, and the resumed workers send it again.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdprox.gossip.compression import codec_named
-from torchdprox.gossip.reduction import Options, Pieces, Reduction
+from torchdprox.gossip.reduction import Options, Reduction
 from torchdprox.optim.engine.rule import Context
 from torchdprox.optim.streaming.fragments import Fragment
 from torchdprox.optim.streaming.gain import Squares
@@ -43,7 +43,9 @@ class Landing(NamedTuple):
     squares: list[Squares]
     distance: Tensor  # The norm of d − q, as a root mean square over this process's workers.
     edited: bool  # On any worker, before it left.
+    uneven: bool  # On any worker; see `metric`.
     checked: Tensor  # The workers' median of some entries of the anchor.
+    survey: Tensor  # Empty, unless one was due.
 
 
 def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
@@ -52,20 +54,20 @@ def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
     Machines round differently, so their anchors would slowly drift apart. Setting these entries to
     the workers' median bounds that, and changes nothing where they agree.
     """
-    count = -(-sum(fragment.sizes) // _CHECKED_SHARE) or 1
+    count = max(1, sum(fragment.sizes) // _CHECKED_SHARE)
     runs = [-(-size // count) for size in fragment.sizes]
     run = exchange % max(1, sum(runs))
     for tile, length in enumerate(runs):
         if run < length:
             return tile, slice(run * count, min((run + 1) * count, fragment.sizes[tile]))
         run -= length
-    return 0, slice(0)
+    return 0, slice(0, 0)
 
 
-def statistics(squares: Tensor, edited: Tensor, checked: Tensor) -> Tensor:
-    """Lay out each tile's `Squares`, whether there was an edit, and the checked entries."""
-    flags = edited.to(squares).expand(len(squares), 1)
-    return torch.cat([squares.flatten(1), flags, checked.to(squares)], dim=1)
+def statistics(squares: Tensor, edited: Tensor, uneven: Tensor, *vectors: Tensor) -> Tensor:
+    """Lay out each tile's `Squares`, two flags, the checked entries and any survey."""
+    flags = torch.stack([edited.to(uneven).expand(len(squares)), uneven], dim=1)
+    return torch.cat([part.to(squares) for part in (squares.flatten(1), flags, *vectors)], dim=1)
 
 
 def reduction(flight: Flight, context: Context) -> Reduction:
@@ -82,17 +84,21 @@ def reduction(flight: Flight, context: Context) -> Reduction:
     return Reduction(flight.message, flight.norm, flight.statistics, communicator, options)
 
 
-def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:
+def landing(flight: Flight, fragment: Fragment, result: Reduction, every: int) -> Landing:
+    _, entries = checked_entries(fragment, flight.step // every)
+    checked = entries.stop - entries.start
     count, fields = len(fragment.tiles), len(Squares._fields)
     mean, change = result.outcome()
-    figures = result.figures[: count * fields + 1]
+    figures = result.figures[: count * fields + 2]
     return Landing(
         fragment.split(unpacked(flight, mean)),
         fragment.split(unpacked(flight, change)),
         [Squares(*figures[tile * fields : (tile + 1) * fields]) for tile in range(count)],
         distance=torch.linalg.vector_norm(change) / len(change) ** 0.5,
-        edited=bool(figures[-1]),
-        checked=result.medians[len(figures) :],
+        edited=bool(figures[-2]),
+        uneven=bool(figures[-1]),
+        checked=result.medians[len(figures) :][:checked],
+        survey=result.medians[len(figures) + checked :],
     )
 
 
@@ -103,9 +109,3 @@ def unpacked(flight: Flight, rows: Tensor) -> Tensor:
     return rows.new_zeros(len(rows), len(flight.sent)).masked_scatter_(
         flight.sent, rows.contiguous()
     )
-
-
-def feedback(error: Any, gains: Tensor, pieces: Pieces) -> Tensor:
-    """Return an error in units of gradients as one in units of weights."""
-    own = pieces.own(gains)
-    return torch.where(own != 0, error.to(own) / own, 0)

@@ -13,7 +13,7 @@ from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import by_worker, working_dtype
 from torchdprox.optim.engine.parameters import Group, prunes
 
-_SMALLEST_TILE = 1 << 13
+_SMALLEST_TILE = 1 << 16  # Smaller ones would cost `flatten` more than even messages gain.
 
 
 class Tile(NamedTuple):
@@ -50,13 +50,6 @@ class Fragment:
         """Cut a message into views shaped like the tiles."""
         parts = zip(rows.split(self.sizes, dim=1), self.shapes, strict=True)
         return [part.view(len(rows), *shape) for part, shape in parts]
-
-    def per_entry(self, values: Sequence[float]) -> Tensor:
-        """Repeat each tile's value for all its entries."""
-        out = torch.empty(sum(self.sizes), dtype=self.dtype, device=self.device)
-        for part, value in zip(out.split(self.sizes), values, strict=True):
-            part.fill_(value)
-        return out
 
     def describe(self) -> list[Any]:
         """What the state that belongs to this fragment depends on."""

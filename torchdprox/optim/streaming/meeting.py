@@ -28,7 +28,7 @@ from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.history import History, is_convex, set_weights, weights_of
 from torchdprox.optim.streaming.rule import StreamingState, StreamingUpdate
 
-_SHARED = ("squares", "gains", "edited")  # Of a fragment's memory.
+_SHARED = ("squares", "gains", "metric", "edited")  # Of a fragment's memory.
 
 
 class Standing(NamedTuple):

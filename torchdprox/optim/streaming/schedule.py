@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdprox._device import read
 from torchdprox._shards import local
-from torchdprox.gossip.reduction import Pieces, Reduction
+from torchdprox.gossip.reduction import Reduction
 from torchdprox.gossip.relay import round_trip
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import present
@@ -19,11 +19,13 @@ from torchdprox.optim.engine.delivery import exact_weights, training_weights
 from torchdprox.optim.engine.parameters import Group, listed, prunes
 from torchdprox.optim.engine.rule import Common, Context, InFlight, Message, Point, Supply
 from torchdprox.optim.streaming import flights, fragments, meeting, start
+from torchdprox.optim.streaming.correction import Correction, Gradients
 from torchdprox.optim.streaming.edits import EditLog
-from torchdprox.optim.streaming.flights import Flight, Landing
+from torchdprox.optim.streaming.flights import Flight
 from torchdprox.optim.streaming.fragments import Fragment, Tile
-from torchdprox.optim.streaming.gain import Squares, gain, least_median
+from torchdprox.optim.streaming.gain import Squares, least_median
 from torchdprox.optim.streaming.history import History, held
+from torchdprox.optim.streaming.metric import Metric
 from torchdprox.optim.streaming.outliers import Outliers
 from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.wrapping import prox_step
@@ -36,7 +38,8 @@ class Memory(TypedDict):
     gains: list[float]  # Each tile's κs.
     # κs (mean q − d), summed for this worker's piece. It joins the next d, so that Σc stays zero.
     error: Tensor | None
-    gradients: Tensor | None  # Each tile's squared g, in the first step after its last landing.
+    gradients: Any  # The fields of its latest `Gradients`, or None.
+    metric: Any  # Those of its `Metric`.
     edited: bool  # So the next flight resets the anchor.
     flight: Any  # The fields of a `Flight`, or None.
 
@@ -75,30 +78,24 @@ class StreamingRule(StreamingUpdate):
             yield InFlight(step, range(first, first + self._rounds_from(first)), messages)
 
     def local(self) -> None:
-        # g is measured at the anchor, before local steps have flattened its steep directions.
-        landed, leaves = (
-            (self.run.steps - self.delay) % self.every,
-            (self.run.steps + 1) % self.every,
-        )
-        self._measured = {
-            index: self._squares_of_gradients(fragment)
-            for index, (fragment, memory) in enumerate(
-                zip(self._fragments, self._memories, strict=True)
-            )
-            if fragment.phase == landed
-            or (fragment.phase == leaves and memory["gradients"] is None)
-        }
+        self._measured: dict[int, Gradients] = {}
+        for index, fragment in enumerate(self._fragments):
+            just_landed = fragment.phase == (self.run.steps - self.delay) % self.every
+            is_first = self._leaves(fragment) and self._memories[index]["gradients"] is None
+            if just_landed or is_first:
+                self._measured[index] = self._correction(index).measure(
+                    self._gradients_of(fragment)
+                )
         self.step_inner()
 
     def propose(self) -> list[Message]:
-        phase = (self.run.steps + 1) % self.every
-        leaving = (i for i, fragment in enumerate(self._fragments) if fragment.phase == phase)
+        leaving = (i for i, fragment in enumerate(self._fragments) if self._leaves(fragment))
         self._leaving = {index: self._leave(index) for index in leaving}
         return [self._message(index, flight) for index, flight in self._leaving.items()]
 
     def commit(self) -> None:
-        for index, squares in self._measured.items():
-            self._memories[index]["gradients"] = squares
+        for index, gradients in self._measured.items():
+            self._memories[index]["gradients"] = tuple(gradients)
         while self._leaving:
             index, flight = self._leaving.popitem()
             self._memories[index]["flight"] = tuple(flight)
@@ -119,37 +116,25 @@ class StreamingRule(StreamingUpdate):
 
     # Leaving.
 
+    def _leaves(self, fragment: Fragment) -> bool:
+        return fragment.phase == (self.run.steps + 1) % self.every
+
     def _leave(self, index: int) -> Flight:
         assert self._edits is not None
         fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
-        gradients: Any = self._measured.get(index, memory["gradients"])
-        rows, resets = len(gradients), memory["edited"]
-        message = torch.empty(
-            rows, sum(fragment.sizes), dtype=fragment.dtype, device=fragment.device
-        )
-        moves, corrections = [], []
-        for tile, q in zip(fragment.tiles, fragment.split(message), strict=True):
+        gradients = self._measured.get(index) or Gradients(*memory["gradients"])
+        shape, resets = (len(gradients.squares), sum(fragment.sizes)), memory["edited"]
+        message = torch.empty(shape, dtype=fragment.dtype, device=fragment.device)
+        moves, correction = fragment.split(message), self._correction(index)
+        for tile, q in zip(fragment.tiles, moves, strict=True):
             self._copy_weights(tile, q)
             if not resets:
                 self.move(tile, q)
-            c = self.state_of(tile.param).correction
-            moves.append(prox_step.squares(q))
-            corrections.append(moves[-1] * 0 if c is None else self._squares(tile.of(c)))
-        columns = gradients.to(message), torch.stack(moves, 1), torch.stack(corrections, 1)
-        squares = self.worker_ranks.total(torch.stack(columns, dim=2))
+        squares, uneven, survey = correction.report(gradients, moves)
         edits = self._edits.since(step - self.every)
-        statistics = flights.statistics(
-            squares,
-            torch.stack([edits[tile.position] for tile in fragment.tiles]).any(),
-            self._checked(fragment, step).expand(rows, -1),
-        )
+        edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any()
+        checked = self._checked(fragment, step).expand(len(message), -1)
         sent = None if resets else self._sent_entries(fragment, step)
-        feedback = None
-        if memory["error"] is not None and not resets:
-            pieces = Pieces(message.shape[1], self.communicator)
-            feedback = flights.feedback(
-                memory["error"], fragment.per_entry(memory["gains"]), pieces
-            )
         return Flight(
             step=step,
             first_round=self.run.round,
@@ -157,8 +142,8 @@ class StreamingRule(StreamingUpdate):
             sent=sent,
             norm=squares[:, :, 1].sum(1).sqrt(),
             least_median=least_median(map(Squares._make, memory["squares"])),
-            statistics=statistics,
-            feedback=feedback,
+            statistics=flights.statistics(squares, edited, uneven, checked, survey),
+            feedback=None if resets else correction.feedback(shape[1]),
             resets=resets,
         )
 
@@ -184,19 +169,15 @@ class StreamingRule(StreamingUpdate):
                 torch.logical_not(self.shared(tile, self.state_of(tile.param).pruned), out=part)
         return sent[0]
 
-    def _squares_of_gradients(self, fragment: Fragment) -> Tensor:
+    def _gradients_of(self, fragment: Fragment) -> list[Tensor]:
         if not self._gradients:
             for bucket in self.buckets:
                 self._gradients.update(zip(bucket.params, bucket.views(bucket.work), strict=True))
-        squares = []
-        for tile in fragment.tiles:
-            total = self._squares(tile.of(self._gradients[tile.param]))
-            # A gradient of zero is not the same as none at all.
-            squares.append(total if tile.param.grad is None else total.clamp(min=1e-37))
-        return torch.stack(squares, dim=1)
+        parts = (tile.of(self._gradients[tile.param]) for tile in fragment.tiles)
+        return [present(rows, self.communicator) for rows in parts]
 
-    def _squares(self, rows: Tensor) -> Tensor:
-        return prox_step.squares(present(rows, self.communicator))
+    def _correction(self, index: int) -> Correction:
+        return Correction(self, self._fragments[index], self._memories[index])
 
     def _message(self, index: int, flight: Flight) -> Message:
         flight = flight.to(self._fragments[index].device)
@@ -209,14 +190,16 @@ class StreamingRule(StreamingUpdate):
         assert self._edits is not None
         fragment, memory = self._fragments[index], self._memories[index]
         result = self._reductions.pop(index)
-        landing = flights.landing(flight, fragment, result)
+        landing = flights.landing(flight, fragment, result, self.every)
         memory["edited"] = landing.edited and not flight.resets
         if memory["edited"]:
             return
         if not flight.resets:
             self._outliers.note(index, result.shares, landing.distance)
             self._checked(fragment, flight.step, landing.checked)
-            self._update_corrections(fragment, memory, flight, landing, result)
+            if self.run.plan.strength:
+                self._correction(index).update(flight, landing, result)
+        landing.changes.clear()  # `flatten` needs the room.
         edits = self._edits.since(flight.step)
         masks = [] if flight.sent is None else fragment.split(flight.sent[None])
         for at, (tile, d) in enumerate(zip(fragment.tiles, landing.means, strict=True)):
@@ -231,36 +214,6 @@ class StreamingRule(StreamingUpdate):
                 self.overwrite(tile, anchor, edits[tile.position])
         self.gradients.terms_changed()
 
-    def _update_corrections(
-        self,
-        fragment: Fragment,
-        memory: Memory,
-        flight: Flight,
-        landing: Landing,
-        result: Reduction,
-    ) -> None:
-        if not self.run.plan.strength:
-            return
-        for at, (tile, change) in enumerate(zip(fragment.tiles, landing.changes, strict=True)):
-            means = Squares(*memory["squares"][at]).towards(landing.squares[at])
-            memory["squares"][at] = tuple(means)
-            memory["gains"][at] = prox_step.sign(tile.group) * gain(
-                means, flight.step // self.every
-            )
-            self.correct(tile, change, memory["gains"][at])
-        if result.error is None:
-            return
-        if flight.sent is None:
-            error = result.error * result.pieces.own(fragment.per_entry(memory["gains"]))
-            memory["error"] = (
-                error if memory["error"] is None else error + memory["error"].to(error)
-            )
-            return
-        # Under a mask the pieces change from one flight to the next, so each owner settles at once.
-        errors = fragment.split(flights.unpacked(flight, result.pieces.spread(result.error)))
-        for tile, error, factor in zip(fragment.tiles, errors, memory["gains"], strict=True):
-            self.correct(tile, error, factor * result.pieces.count)
-
     def _record_step_size(self, tile: Tile, squares: Squares, step: int) -> None:
         state, exchange = self.state_of(tile.param), 1 + (step - 1) // self.every
         if state.subgradient is not None and prox_step.spacing(exchange):
@@ -274,7 +227,7 @@ class StreamingRule(StreamingUpdate):
         at, entries = flights.checked_entries(fragment, step // self.every)
         tile = fragment.tiles[at]
         anchor = tile.of(self.state_of(tile.param).anchor).unsqueeze(-1)
-        places = torch.arange(entries.start or 0, entries.stop, device=anchor.device)
+        places = torch.arange(entries.start, entries.stop, device=anchor.device)
         where: Any = (slice(None), *torch.unravel_index(places, anchor.shape[1:]))
         if new is not None:
             anchor[where] = new.to(anchor)
@@ -372,6 +325,7 @@ class StreamingRule(StreamingUpdate):
                 gains=[0.0] * len(fragment.tiles),
                 error=None,
                 gradients=None,
+                metric=tuple(Metric()),
                 edited=False,
                 flight=None,
             )
