@@ -134,7 +134,7 @@ def counting():
     [
         (None, None, torch.float64, 3, []),
         (tdp.prox.L1(0.3), "int2", torch.float32, 1, ["subgradient"]),
-        (tdp.prox.Sparsity(0.5, 40), "int4", torch.bfloat16, 1, ["pruned"]),
+        (tdp.prox.Sparsity(0.5, 40), "int4", torch.bfloat16, 1, ["pruned", "shared_sensitivity"]),
     ],
     ids=["plain", "L1", "Sparsity"],
 )
@@ -165,7 +165,9 @@ def test_a_loss_and_a_join_are_cheap(prox, compression, dtype, delay, keys, cred
             newcomer.train(48)
             [thread.result(60) for thread in going_on]
         assert model <= sent["fetched"] < 2 * model
-        assert sent["waiting"] < (0.4 if "subgradient" in keys else 0.25) * model
+        # Two masks are chosen meanwhile. For each, the sensitivities cross three links both ways.
+        choices = 12 * a.state("sensitivity").nbytes if "pruned" in keys else 0
+        assert sent["waiting"] - choices < (0.4 if "subgradient" in keys else 0.25) * model
         assert_united([newcomer, a, b, c], keys, balanced=exact)
         assert "A joined" in caplog.text
 

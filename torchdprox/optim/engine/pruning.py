@@ -30,7 +30,7 @@ def set_up(rule: Rule, bucket: Bucket) -> None:
         state = rule.state_of(param)
         if not prunes(bucket.group):
             state.sensitivity = state.shared_sensitivity = None
-        elif not _ranks_by_magnitude(state):
+        elif rule.exact_mean or not _ranks_by_magnitude(state):  # No such rule was in 0.2.0.
             sensitivity.set_up(param, state, rule.communicator)
 
 

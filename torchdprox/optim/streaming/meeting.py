@@ -173,7 +173,7 @@ class Meeting:
             values.copy_(torch.tensor(theirs, device="cpu"))
 
     def _take(self, supply: Supply) -> None:
-        """The outer momentum starts again, which spares sending it."""
+        """The outer momentum and what `eval()` ranks by start again, which spares sending them."""
         rule, history = self._rule, self._history
         items = list(_items(rule.context.groups, rule.context.state))
         supplied = supply([item.values for item in items], self._alike[0], self._needy)
@@ -184,6 +184,8 @@ class Meeting:
             state = rule.state_of(item.param)
             if item.slot == "anchor":
                 state.outer_velocity.zero_()
+            if item.slot == "pruned":
+                state.shared_sensitivity.zero_()
             if values is not None:
                 self._put(item, values)
         if self._is_new:
