@@ -203,7 +203,7 @@ METHODS = {
     "pruning": Method("Magnitude pruning, one machine", Trial.pruned, (0.1, 0.2, 0.4), DECAYS, 3),
     "alone": Method("Sparsity, one machine", Trial.alone, (0.1, 0.2, 0.4), DECAYS),
     "decentralized": Method("Decentralized, AdamW", Trial.decentralized, (0.01,), (0.1,)),
-    "streaming": Method("Streaming, SGD, int4", Trial.streaming, (0.05, 0.1), (1e-3,)),
+    "streaming": Method("Streaming, SGD, int4", Trial.streaming, (0.1,), (1e-3,)),
     "dprox": Method("DProx", Trial.dprox, (0.1, 0.2), (1e-3,)),
 }
 PEERS = ("pruning", "alone")
