@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -17,7 +18,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchdprox as tdp
 from tests.ranks import run_ranks
-from tests.training import dprox, wrapped
+from tests.training import dprox, streaming, wrapped
 from torchdprox import prox, topology
 from torchdprox._shards import placed_like
 
@@ -98,6 +99,9 @@ CASES = [
     (dprox, prox.Sparsity(0.3, 10, dim="inputs"), "tensor"),
     (wrapped, prox.L2Ball(1.0), "tensor"),
     (wrapped, prox.L1(0.01), "ddp"),
+    (streaming, prox.GroupLasso(0.02, dim=1), "fsdp"),
+    (streaming, prox.Sparsity(0.7, 10), "fsdp"),
+    (partial(streaming, clip=None), prox.L1(0.01), "tensor"),  # It clips replicas by themselves.
 ]
 
 
@@ -161,7 +165,7 @@ def on_mesh(rank, size, path):
     optimizer.train()
     assert (norm.module.running_mean, norm.module.codes) == (rank, rank)
 
-    for make in (dprox, wrapped):
+    for make in (dprox, wrapped, streaming):
         validating_under_fsdp(rank, mesh, make)
     return results
 
@@ -245,7 +249,9 @@ def test_a_mesh_follows_two_simulated_workers_through_a_checkpoint(tmp_path):
         optimizer.finalize()
         for weights, zeros in ranks:
             expected = [param[0] for param in model.parameters()]
+            # `flatten` magnifies rounding in a matrix of low rank.
+            tolerance = 1e-9 if make in (dprox, wrapped) else 1e-4
             torch.testing.assert_close(
-                weights, expected, rtol=0, atol=1e-9, msg=f"{operator} {how}"
+                weights, expected, rtol=0, atol=tolerance, msg=f"{operator} {how}"
             )
             assert zeros == tdp.report.sparsity(model).zeros

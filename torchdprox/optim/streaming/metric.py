@@ -17,7 +17,7 @@ from torchdprox.optim.streaming.fragments import Fragment
 
 UNEVEN = 256.0  # Of squares: s would be 16 times too large for the typical entry.
 _NOISE = 6.0  # A factor that is closer to 1 is not applied.
-_SAMPLES = 512
+_FEWEST, _SAMPLES = 8, 512  # Fewer entries have no typical one.
 
 
 class Metric(NamedTuple):
@@ -63,7 +63,7 @@ def margins(rows: Tensor) -> Tensor:
 def unevenness(rows: Tensor, squares: Tensor) -> Tensor:
     """Return each worker's sum of `squares` over what its typical entry would give."""
     count = rows[0].numel()
-    if not count:
+    if count < _FEWEST:
         return torch.ones_like(squares)
     stride = count // _SAMPLES | 1  # An even one would keep to a few columns.
     typical = _typical(rows.reshape(len(rows), -1)[:, ::stride].abs())
