@@ -66,7 +66,8 @@ def renew_masks(rule: Rule) -> list[Group]:
             rows = {param: present(own, communicator)[:1] for param, own in rows.items()}
         elif final:
             rows = {param: mean_over_workers(own, communicator) for param, own in rows.items()}
-        for param, mask in _masks(group, rows, records, prox.share_at(steps), final).items():
+        chosen = _masks(group, rows, records, prox.share_at(steps), exact=final, overwrite=True)
+        for param, mask in chosen.items():
             by_worker(rule.state_of(param).pruned, communicator).copy_(mask)
         if rule.exact_mean:
             share_masks(rule, group)
@@ -169,7 +170,9 @@ def _masks(
     rows: Mapping[Tensor, Tensor],
     records: Mapping[Tensor, Tensor],
     share: float,
+    *,
     exact: bool,
+    overwrite: bool = False,
 ) -> dict[Tensor, Tensor]:
     """Return where to prune some of a group's parameters, given values with a worker axis."""
     if not rows:
@@ -179,6 +182,7 @@ def _masks(
     tensors = [whole(param, values) for param, values in rows.items()]
     if records and share:
         frozen = [not param.requires_grad for param in rows]
+        tensors = [tensor.abs_() if overwrite else tensor.abs() for tensor in tensors]
         tensors = sensitivity.weighted(tensors, list(map(records.get, rows)), frozen)
     chosen = group["prox"].masks(tensors, flags, share, exact=exact)
     return {param: own_part(param, mask) for param, mask in zip(rows, chosen, strict=True)}

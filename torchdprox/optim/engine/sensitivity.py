@@ -67,7 +67,7 @@ def averaged(records: Mapping[Tensor, Tensor], communicator: Communicator) -> di
 def weighted(
     tensors: Sequence[Tensor], records: Sequence[Tensor | None], frozen: Sequence[bool]
 ) -> list[Tensor]:
-    """Return |x| · rms(g), up to one factor, for whole tensors with a worker axis.
+    """Turn |x| into |x| · rms(g) in place, up to one factor, for whole tensors with a worker axis.
 
     A tensor whose level is unknown gets the typical size of the others' results.
     """
@@ -108,12 +108,12 @@ def _slice_means(squares: Tensor, pruned: Tensor, axis: int) -> Tensor:
 
 
 def _times_profiles(tensor: Tensor, record: Tensor) -> Tensor:
-    result, axes = tensor.abs(), _profiled(tensor.shape[1:])
+    axes = _profiled(tensor.shape[1:])
     profiles = ((record[:, 2:] / record[:, :1]).nan_to_num(1) + _FLOOR) ** _POWER
     lengths = [tensor.shape[1 + axis] for axis in axes]
     for axis, profile in zip(axes, profiles.split(lengths, 1), strict=True):
-        result.mul_(_along(profile, axis, result))
-    return result
+        tensor.mul_(_along(profile, axis, tensor))
+    return tensor
 
 
 def _along(values: Tensor, axis: int, like: Tensor) -> Tensor:
