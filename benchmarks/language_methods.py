@@ -195,8 +195,14 @@ class Streaming(Method):
         self.optimizer = tdp.Streaming(inner, self.network, every=every)
 
     def step(self) -> None:
+        self.take_gradients()
+        self.step_on_gradients()
+
+    def take_gradients(self) -> None:
         for param, gradient in zip(self.params, self._parts(self.weights.grad), strict=True):
             param.grad = gradient
+
+    def step_on_gradients(self) -> None:
         super().step()
         torch.cat([param.flatten(1) for param in self.params], dim=1, out=self.weights.data)
         self.sent = self.network.bytes_sent / len(self.weights)

@@ -11,8 +11,8 @@ import torch
 from tests.checkpoint.test_resume import load, on_ranks, save
 from tests.optim.test_state import gossip, paper, tuned
 from tests.ranks import run_ranks
-from tests.training import Job, wrapped
-from torchdprox import DistributedGossip, SimulatedAllReduce, topology
+from tests.training import Job, streaming, wrapped
+from torchdprox import AllReduce, DistributedGossip, SimulatedAllReduce, topology
 from torchdprox.checkpoint.files import FORMAT_VERSION
 from torchdprox.prox import Sparsity
 
@@ -34,7 +34,24 @@ JOBS = {
             DistributedGossip(topology.ring(2)), width=2, make=wrapped, prox=Sparsity(0.4, 30)
         ),
     },
+    3: {
+        "streaming": lambda: Job(
+            gossip(topology.ring(3), "int2"), width=2, make=streaming, every=3, delay=2
+        ),
+        "sparsity": lambda: Job(gossip(topology.ring(3)), width=2, prox=Sparsity(0.4, 30)),
+        "attached": lambda: with_a_scheduler(Job(width=2)),
+        "ranks": lambda: Job(
+            AllReduce(compression="int4"), width=2, make=streaming, prox=Sparsity(0.4, 30)
+        ),
+    },
 }
+
+
+def with_a_scheduler(job):
+    job.scheduler = torch.optim.lr_scheduler.StepLR(job.optimizer, 13, 0.5)
+    job.optimizer.register_step_post_hook(lambda *_: job.scheduler.step())
+    job.optimizer.attach(job.model, job.scheduler)
+    return job
 
 
 def go_on(job, rank):
