@@ -1,4 +1,4 @@
-"""Runs each test that takes `rank` on two ranks, as under torchrun."""
+"""Runs each test that takes `rank` on two ranks, and each that takes `sites` in the host."""
 
 import inspect
 import multiprocessing
@@ -27,6 +27,11 @@ def rank(host_process):
 
 
 @pytest.fixture
+def sites(host_process):
+    """Stands for a `Sites`, which the host fills in."""
+
+
+@pytest.fixture
 def folder(tmp_path):
     """One that both ranks share, and that does not exist yet."""
     return tmp_path / "run"
@@ -34,9 +39,12 @@ def folder(tmp_path):
 
 def pytest_pyfunc_call(pyfuncitem):
     fixtures, test = pyfuncitem.funcargs, pyfuncitem.obj
-    if "rank" not in fixtures:
+    if "rank" not in fixtures and "sites" not in fixtures:
         return None
     arguments = {name: fixtures[name] for name in inspect.signature(test).parameters}
+    if "sites" in fixtures:
+        fixtures["host_process"].submit(host.run_with_sites, test, arguments).result()
+        return True
     is_last = pyfuncitem.get_closest_marker("ends_ranks") is not None
     if failures := fixtures["host_process"].submit(host.run, test, arguments, is_last).result():
         pytest.fail("\n".join(failures), pytrace=False)

@@ -3,6 +3,7 @@
 A pair of ranks serves one test after another. After a failure, a new pair takes over.
 """
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -15,6 +16,8 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+
+from tests.integrations.sites import Sites
 
 _TIMEOUT = 120
 _CONTEXT = multiprocessing.get_context("fork")
@@ -39,6 +42,13 @@ def run(test, arguments, is_last):
     if failures or is_last:
         end_ranks()
     return failures
+
+
+def run_with_sites(test, arguments):
+    end_ranks()
+    gc.freeze()
+    with contextlib.closing(Sites()) as sites:
+        test(**arguments | {"sites": sites})
 
 
 def end_ranks():

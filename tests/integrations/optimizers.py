@@ -14,13 +14,18 @@ KINDS = {
     "Streaming": lambda inner, network: tdp.Streaming(inner, network, every=3),
 }
 EACH_KIND = pytest.mark.parametrize("kind", KINDS)
+# It brings a communicator of its own, and serves in the tests against a plain loop.
+TWO_BITS = "Streaming in two bits"
+MAKERS = KINDS | {
+    TWO_BITS: lambda inner, _: KINDS["Streaming"](inner, tdp.AllReduce(compression="int2"))
+}
 # Exact averaging would hide a mix-up of the ranks' states.
 MIXING = [[0.8, 0.2], [0.2, 0.8]]
 
 
-def each_kind_with(flag):
+def each_kind_with(flag, kinds=KINDS):
     """The kinds take turns at having the flag, which is quicker than every combination."""
-    return pytest.mark.parametrize(("kind", flag), list(zip(KINDS, itertools.cycle([False, True]))))
+    return pytest.mark.parametrize(("kind", flag), list(zip(kinds, itertools.cycle([False, True]))))
 
 
 def gossip():
@@ -31,7 +36,7 @@ def maker(kind):
     def make(params, communicator):
         params[0]["prox"] = tdp.prox.L1(0.2)  # Strong enough for zeros within a few steps.
         lr = 0.05 if kind == "DProx" else 0.02
-        return KINDS[kind](torch.optim.AdamW(params, lr), communicator)
+        return MAKERS[kind](torch.optim.AdamW(params, lr), communicator)
 
     return make
 

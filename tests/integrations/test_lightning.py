@@ -1,17 +1,21 @@
 """Lightning's Trainer. Both ranks run each test."""
 
 import copy
+import csv
 import functools
 import random
 import signal
 import time
 import warnings
+from concurrent.futures import Future
+from unittest import mock
 
 import lightning
 import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch import callbacks
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
@@ -21,6 +25,7 @@ import torchdprox as tdp
 from tests.integrations.optimizers import (
     EACH_KIND,
     KINDS,
+    MAKERS,
     each_kind_with,
     flat,
     gossip,
@@ -28,6 +33,8 @@ from tests.integrations.optimizers import (
     on_both_ranks,
 )
 from tests.training import Job, groups, network, same_data
+from torchdprox.elastic.coordinator import Coordinator
+from torchdprox.gossip.transports.base import in_background
 from torchdprox.integrations.lightning import GossipStrategy
 
 EPOCH = 4
@@ -54,7 +61,7 @@ class Module(lightning.LightningModule):
 
 
 def new_trainer(epochs, *used, **options):
-    ranks = {"strategy": GossipStrategy(), "devices": 2}
+    ranks = {"strategy": GossipStrategy(), "devices": 2, "logger": False}
     return lightning.Trainer(
         accelerator="cpu",
         max_epochs=epochs,
@@ -62,7 +69,6 @@ def new_trainer(epochs, *used, **options):
         enable_checkpointing=any(isinstance(c, callbacks.Checkpoint) for c in used),
         enable_progress_bar=False,
         enable_model_summary=False,
-        logger=False,
         use_distributed_sampler=False,
         **ranks | options,
     )
@@ -87,12 +93,16 @@ def plain_loop(kind):
     return delivered, flat(job.model)
 
 
+def like_rank_0(rank, kind):
+    """Whether this rank delivers the same weights. Under `Streaming`, all deliver the anchor."""
+    return rank == 0 or kind.startswith("Streaming")
+
+
 def weights_in(path):
     return torch.cat([value.flatten() for value in torch.load(path)["state_dict"].values()])
 
 
-@EACH_KIND
-@pytest.mark.parametrize("after_the_epoch", [True, False])
+@each_kind_with("after_the_epoch", MAKERS)
 def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
     delivered, final = plain_loop(kind)
     module = Module(kind)
@@ -107,7 +117,7 @@ def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
     dist.barrier()
     names = ["last.ckpt", "score=8.0.ckpt", "score=8.0.ckpt.ranks"]
     assert sorted(path.name for path in folder.iterdir()) == names
-    assert torch.equal(weights_in(folder / "last.ckpt"), delivered[8]) == (rank == 0)
+    assert torch.equal(weights_in(folder / "last.ckpt"), delivered[8]) == like_rank_0(rank, kind)
 
     for epochs, expected in (3, final), (2, finalized):
         fit(resumed := Module(kind), epochs, ckpt_path=folder / "last.ckpt")
@@ -115,7 +125,7 @@ def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
 
 
 def test_refuses_misuse(rank, folder):
-    with pytest.raises(ValueError, match=r"one DProx or Decentralized, not \['SGD'\]"):
+    with pytest.raises(ValueError, match=r"one Streaming, DProx or Decentralized, not \['SGD'\]"):
         fit(Module(make=lambda params, _: torch.optim.SGD(params)), 1)
     with pytest.raises(ValueError, match="would train apart"):
         fit(Module(make=lambda params, _: tdp.DProx(params, 0.1)), 1)
@@ -124,6 +134,33 @@ def test_refuses_misuse(rank, folder):
         (folder / "a.ckpt.ranks").rename(folder / "elsewhere")
     with pytest.raises(FileNotFoundError, match="Move the two together"):
         fit(Module(), 2, ckpt_path=folder / "a.ckpt")
+
+
+def test_refuses_an_elastic_run(rank):
+    def make(params, _):
+        elastic = tdp.ElasticGossip(tdp.topology.ring, coordinator.address)
+        return tdp.DProx(params, 0.1, communicator=elastic)
+
+    with Coordinator("127.0.0.1:0", start_window=0) as coordinator:
+        in_background(coordinator.serve_forever)
+        with pytest.raises(ValueError, match="does not support elastic runs"):
+            fit(Module(make=make), 1)
+
+
+def test_logs_the_status(rank, folder):
+    module, logger = Module("Streaming"), CSVLogger(folder, name=None, version=0)
+    if rank == 0:  # As TensorBoard's writer, it takes text.
+        logger.experiment.add_text = add_text = mock.Mock()
+    (optimizer,) = fit(module, 2, logger=logger, log_every_n_steps=4).optimizers
+    if rank == 0:
+        with (folder / "version_0/metrics.csv").open() as file:
+            rows = [row for row in csv.DictReader(file) if row["gossip/steps"]]
+        assert [(row["step"], row["gossip/steps"]) for row in rows] == [("3", "4"), ("7", "8")]
+        first, last = (int(row["gossip/bytes_sent"]) for row in rows)
+        assert 0 < first < last <= optimizer.communicator.bytes_sent
+        assert float(rows[1]["gossip/disagreement"]) > 0
+        texts = [call.args for call in add_text.call_args_list if "members" in call.args[0]]
+        assert texts == [("gossip/members", "0, 1", 3)]
 
 
 def test_ranks_do_not_meet_between_exchanges(rank, folder):
@@ -228,7 +265,7 @@ def test_saves_on_exception_without_waiting(rank, folder, kind, in_a_hook):
     (folder / "rank 0 is done").touch()
     dist.barrier()
     for name in ("crash.ckpt", "last.ckpt"):
-        assert torch.equal(weights_in(folder / name), delivered[7]) == (rank == 0)
+        assert torch.equal(weights_in(folder / name), delivered[7]) == like_rank_0(rank, kind)
     fit(resumed := Module(kind), 3, ckpt_path=folder / "crash.ckpt")
     assert torch.equal(flat(resumed), final)
 
@@ -254,7 +291,14 @@ def test_saves_from_a_signal_handler(rank, folder, kind, where, signalled):
             signal.raise_signal(signal.SIGUSR1)
             return wait
 
-        if where == "exchange":
+        def interrupt_and_wait(arrival):
+            waiting.stop()
+            signal.raise_signal(signal.SIGUSR1)
+            return arrival.result()
+
+        if where == "exchange" and kind == "Streaming":  # It sends on another thread.
+            (waiting := mock.patch.object(Future, "result", interrupt_and_wait)).start()
+        elif where == "exchange":
             communicator.send = send_and_interrupt
         else:
             signal.raise_signal(signal.SIGUSR1)

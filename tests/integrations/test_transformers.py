@@ -2,6 +2,7 @@
 
 import copy
 import json
+from unittest import mock
 
 import optuna
 import peft
@@ -14,8 +15,7 @@ from transformers import GPT2LMHeadModel, LlamaForCausalLM, ResNetForImageClassi
 
 import torchdprox as tdp
 from tests.integrations.optimizers import (
-    EACH_KIND,
-    KINDS,
+    MAKERS,
     MIXING,
     flat,
     gossip,
@@ -243,10 +243,10 @@ def test_wraps_the_users_optimizer(rank, folder):
     assert inner.param_groups[0]["lr"] == 0.02 / 16
 
 
-@EACH_KIND
+@pytest.mark.parametrize("kind", MAKERS)
 def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def wrap(inner):
-        return KINDS[kind](inner, gossip())
+        return MAKERS[kind](inner, gossip())
 
     def run(**resume):
         order = {"train_sampling_strategy": "sequential", "max_steps": 6, "max_grad_norm": 0}
@@ -269,6 +269,28 @@ def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
     unbroken = run()
     torch.testing.assert_close(unbroken, flat(model))
     assert torch.equal(run(resume_from_checkpoint=str(folder / "checkpoint-4")), unbroken)
+
+
+def test_logs_the_status(rank, folder):
+    class Board(hf.TrainerCallback):
+        """As TensorBoard's callback, it keeps a `tb_writer`."""
+
+        tb_writer = mock.Mock(["add_text"])
+
+        def on_log(self, *_, logs, **__):
+            assert all(isinstance(value, int | float) for value in logs.values())
+            seen.append(dict(logs))
+
+    seen = []
+    options = {"wrap": lambda inner: tdp.Streaming(inner, gossip(), every=2), "callbacks": [Board]}
+    trainer = new_trainer(llama(), folder, options=options, max_steps=4, logging_steps=2)
+    trainer.train()
+    assert [(log["steps"], log["workers"]) for log in seen] == [(2, 2), (4, 2), (4, 2)]
+    assert seen[1]["disagreement"] > 0
+    assert 0 <= seen[1]["waiting"] <= 1
+    assert [log["members"] for log in trainer.state.log_history] == ["0, 1"] * 3
+    texts = [call.args for call in Board.tb_writer.add_text.call_args_list]
+    assert [text for text in texts if "members" in text[0]] == [("train/members", "0, 1", 2)]
 
 
 @pytest.mark.filterwarnings("ignore:The optimizer has no communicator")
@@ -349,7 +371,7 @@ def test_refuses_misuse(rank, folder):
         new_trainer(llama(), folder).train(resume_from_checkpoint=True)
 
 
-@EACH_KIND
+@pytest.mark.parametrize("kind", MAKERS)
 def test_accelerate_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def run(steps, resume):
         accelerator, job = Accelerator(cpu=True), Job(gossip(), make=maker(kind))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,11 @@ import torch
 
 from torchdprox import checkpoint as checkpoints
 from torchdprox.checkpoint import files
+from torchdprox.elastic import ElasticGossip
 from torchdprox.integrations import _interruption, _signals
 from torchdprox.integrations._replay import Enough, Loader, RecentBatches
 from torchdprox.integrations._start import start_alike
+from torchdprox.integrations._status import StatusLog
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.participant import Participant
 
@@ -29,6 +32,7 @@ except ImportError as error:
 
 __all__ = ["GossipStrategy"]
 
+_PREFIX = "gossip/"
 _RANKS = "torchdprox_ranks"
 _INTERRUPTED = "torchdprox_interrupted"
 
@@ -36,9 +40,10 @@ _INTERRUPTED = "torchdprox_interrupted"
 class GossipStrategy(DDPStrategy):
     """Starts the ranks as `DDPStrategy` does, and leaves the averaging to the optimizer.
 
-    `configure_optimizers` returns one `DProx` or `Decentralized`, whose communicator spans all
-    ranks. Validation runs on each rank's delivered weights, and `fit` ends with `finalize()`.
-    BatchNorm statistics are measured for those weights on the latest training batches.
+    `configure_optimizers` returns one `Streaming`, `DProx` or `Decentralized`, whose communicator
+    spans all ranks. Validation runs on each rank's delivered weights, and `fit` ends with
+    `finalize()`. BatchNorm statistics are measured for those weights on the latest training
+    batches. The loggers get rank 0's `optimizer.status()` under "gossip/".
 
     A checkpoint `NAME.ckpt` holds rank 0's delivered weights. Each rank's training state goes into
     the directory `NAME.ckpt.ranks` beside it. After an exception or in a signal handler, no rank
@@ -70,10 +75,12 @@ class GossipStrategy(DDPStrategy):
             names = [type(optimizer).__name__ for optimizer in self.optimizers]
             raise ValueError(
                 f"GossipStrategy averages no gradients, so configure_optimizers must return one "
-                f"DProx or Decentralized, not {names}. Use parameter groups for parts that "
-                "need other options."
+                f"Streaming, DProx or Decentralized, not {names}. Use parameter groups for parts "
+                "that need other options."
             )
         communicator = self._optimizer.communicator
+        if isinstance(communicator, ElasticGossip):
+            self._require_one_job(communicator)
         if communicator.size // communicator.local_workers != self.world_size:
             raise ValueError(
                 f"The optimizer's communicator does not span the {self.world_size} ranks, so they "
@@ -81,7 +88,7 @@ class GossipStrategy(DDPStrategy):
                 "topology for self.trainer.world_size workers."
             )
         self._optimizer.attach(self._module)
-        self._recent = RecentBatches(self._module)
+        self._recent, self._status = RecentBatches(self._module), StatusLog(_PREFIX)
 
     def on_train_start(self) -> None:
         _signals.watch_handlers()
@@ -109,7 +116,9 @@ class GossipStrategy(DDPStrategy):
         if self._module.trainer.fit_loop._skip_backward:
             return closure()
         closure = patches.unscaling(closure, self.precision_plugin, optimizer, self._module)
-        return super().optimizer_step(optimizer, closure, *args, **kwargs)
+        result = super().optimizer_step(optimizer, closure, *args, **kwargs)
+        self._log_status()
+        return result
 
     def on_validation_start(self) -> None:
         _signals.watch_handlers()
@@ -214,6 +223,32 @@ class GossipStrategy(DDPStrategy):
             if callback.state_key in extra.get("averages", ()):
                 callback._average_model.load_state_dict(extra["averages"][callback.state_key])
         self._unfinished = True
+
+    def _require_one_job(self, gossip: ElasticGossip) -> None:
+        """Ranks that all join together can train, but only for as long as none is lost."""
+        problem = (
+            "GossipStrategy does not support elastic runs, since Lightning counts steps and meets "
+            "the other ranks by itself"
+        )
+        if gossip.size == self.world_size > 1:
+            warnings.warn(f"{problem}. This run will not outlive a rank.", stacklevel=2)
+            return
+        gossip.leave()
+        raise ValueError(
+            f"{problem}. Use DistributedGossip or AllReduce here, or ElasticGossip in a plain loop "
+            "or with GossipTrainer."
+        )
+
+    def _log_status(self) -> None:
+        """On the steps on which Lightning logs. `self.log` would round the counts to float32."""
+        trainer = self._module.trainer
+        step, every = trainer.global_step, trainer.log_every_n_steps
+        if not (self.is_global_zero and trainer.loggers and every) or (step + 1) % every:
+            return
+        numbers, names = self._status.read(self._optimizer)
+        for logger in trainer.loggers:
+            logger.log_metrics({_PREFIX + key: value for key, value in numbers.items()}, step)
+            self._status.write_names(getattr(logger, "experiment", None), names, step)
 
     def _own(self) -> dict[str, Any]:
         """What differs between ranks, beside the model and the optimizer."""
