@@ -29,6 +29,7 @@ nav:
       - distributed.md
       - elastic.md
       - frameworks.md
+      - sites.md
       - checkpoints.md
       - topologies.md
       - troubleshooting.md
