@@ -7,7 +7,6 @@ saving, loading and the last `finalize()`. All else is a site's own, and goes by
 from __future__ import annotations
 
 import copy
-import itertools
 import re
 import warnings
 from collections.abc import Callable
@@ -81,7 +80,7 @@ class Checkpoints:
     def _load(self, optimizer: GossipOptimizer, load: Callable[[Path], None]) -> bool:
         # One that was finished without the ranks' state is to raise, and not to be passed over.
         own = [_step(path) for path in self._folders if _has_state(path) or _is_finished(path)]
-        offers = optimizer.communicator.gather([self._is_named, own])
+        offers = optimizer.communicator.gather((self._is_named, own))
         if len({is_named for is_named, _ in offers}) > 1:
             raise ValueError(
                 "Some sites name a folder as resume_from_checkpoint, and others pass True. Do the "
@@ -90,7 +89,7 @@ class Checkpoints:
         if self._is_named:
             load(self.place)
             return True
-        steps = sorted({*itertools.chain(*(steps for _, steps in offers))}, reverse=True)
+        steps = sorted({step for _, offered in offers for step in offered}, reverse=True)
         for step in steps:
             try:
                 load(self.place / f"checkpoint-{step}")

@@ -241,7 +241,7 @@ class GossipStrategy(DDPStrategy):
 
     def _log_status(self) -> None:
         """On the steps on which Lightning logs. `self.log` would round the counts to float32."""
-        trainer = self._module.trainer
+        trainer: Any = self._module.trainer
         step, every = trainer.global_step, trainer.log_every_n_steps
         if not (self.is_global_zero and trainer.loggers and every) or (step + 1) % every:
             return
