@@ -41,7 +41,7 @@ class Job:
     """
 
     def __init__(self, folder: Path, method: str, hosts: Sequence[str] = (), ip: str = "") -> None:
-        self.folder, self._method, self._hosts = folder, method, hosts
+        self.folder, self._method, self.hosts = folder, method, hosts
         self.records: list[Step] = []
         self.latest: dict[int, Step] = {}
         self.processes: dict[int | None, Any] = {}
@@ -52,10 +52,7 @@ class Job:
         self._log, self._unfinished = (folder / "steps.log").open(), ""
 
     def __enter__(self) -> "Job":
-        if self._method == "elastic":
-            self._spawn(None, _coordinate, self._address, churn_workers.credentials_in(self.folder))
-        else:
-            self._spawn(None, churn_workers.lighthouse, self._address)
+        self.coordinate()
         for worker in range(WORKERS):
             self.restart(worker)
         return self
@@ -66,13 +63,20 @@ class Job:
             process.kill()
             process.join()
 
-    def kill(self, worker: int) -> None:
+    def coordinate(self) -> None:
+        if self._method == "local_sgd":
+            self._spawn(None, churn_workers.lighthouse, self._address)
+        else:
+            self._spawn(None, _coordinate, self._address, churn_workers.credentials_in(self.folder))
+
+    def kill(self, worker: int | None) -> None:
+        """None is the server."""
         self.processes[worker].kill()
         self.processes.pop(worker).join()
 
-    def restart(self, worker: int) -> None:
+    def restart(self, worker: int, *arguments: Any) -> None:
         train = getattr(churn_workers, self._method)
-        self._spawn(worker, train, self.folder, worker, self._address)
+        self._spawn(worker, train, self.folder, worker, self._address, *arguments)
 
     def freeze(self, worker: int) -> None:
         os.kill(self.processes[worker].pid, signal.SIGSTOP)
@@ -105,13 +109,13 @@ class Job:
 
     def _check(self) -> None:
         for worker, process in list(self.processes.items()):
-            if process.exitcode and self._method == "elastic":
+            if process.exitcode and self._method != "local_sgd":
                 raise RuntimeError(f"Worker {worker} failed, though nobody killed it.")
             if process.exitcode and worker is not None:  # torchft counts on a supervisor.
                 self.restart(worker)
 
     def _spawn(self, worker: int | None, function: Callable[..., None], *arguments: Any) -> None:
-        host = self._hosts[(worker or 0) % len(self._hosts)] if self._hosts else None
+        host = self.hosts[(worker or 0) % len(self.hosts)] if self.hosts else None
         self.processes[worker] = _CONTEXT.Process(target=_on, args=(host, function, *arguments))
         self.processes[worker].start()
 
@@ -124,7 +128,7 @@ class Torchrun(Job):
             f"--nproc-per-node {WORKERS} --max-restarts 1000 --local-addr 127.0.0.1 "
             "--rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --rdzv-conf is_host=1"
         )
-        command = ["ip", "netns", "exec", self._hosts[0], sys.executable, "-m"]
+        command = ["ip", "netns", "exec", self.hosts[0], sys.executable, "-m"]
         command += ["torch.distributed.run", *options.split(), "-m", churn_workers.__name__]
         environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
         with (self.folder / "torchrun.log").open("w") as log:

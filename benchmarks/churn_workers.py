@@ -1,4 +1,4 @@
-"""One MNIST job under three ways of surviving failures. `benchmarks.churn` starts these."""
+"""The workers that `benchmarks.churn` and `benchmarks.churn_sites` start."""
 
 import os
 import sys
@@ -18,7 +18,9 @@ from examples.example_data import draw
 WORKERS, BATCH, LR = 4, 32, 0.05
 TIMEOUT = 2.0  # Of every method, in seconds.
 PERIOD = 0.02  # A step lasts at least this long, as if an accelerator took it.
-SAVE_EVERY, SYNC_EVERY = 50, 8
+SAVE_EVERY, EVERY = 50, 8
+HEAVY_LAYERS, HEAVY_WIDTH = 16, 512
+HEAVY_BYTES = 4 * HEAVY_LAYERS * HEAVY_WIDTH**2
 
 
 class Training:
@@ -73,6 +75,52 @@ def elastic(folder: Path, worker: int, address: str) -> None:
         job.log(optimizer.steps)
     optimizer.finalize()
     job.deliver()
+
+
+def site(folder: Path, worker: int, address: str, **options: float) -> tdp.ElasticGossip:
+    warnings.simplefilter("ignore")
+    options |= {"name": str(worker), "credentials": credentials_in(folder), "patience": 120}
+    return tdp.ElasticGossip(tdp.topology.complete, address, compression="int2", **options)
+
+
+def streaming(folder: Path, worker: int, address: str, founders: int = 1) -> None:
+    """It saves to a disk of its own. After all have died, they wait for each other."""
+    job, disk = Training(folder, worker), folder / f"disk{worker}"
+    gossip = site(folder, worker, address, timeout=TIMEOUT, min_workers=founders)
+    inner = torch.optim.SGD(job.model.parameters(), 2 * LR, weight_decay=1e-3)
+    optimizer = tdp.Streaming(inner, gossip, every=EVERY)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, job.steps)
+    optimizer.attach(job.model, scheduler)
+    tdp.checkpoint.load(disk, job.model, optimizer, missing_ok=True)
+    if founders > 1 and gossip.rank == 0:
+        (folder / "resumed").write_text(str(optimizer.steps))
+    gossip.min_workers = 1
+    while optimizer.steps < job.steps:
+        job.step(optimizer)
+        scheduler.step()
+        job.log(optimizer.steps)
+        if optimizer.steps % SAVE_EVERY == 0 and tdp.checkpoint.save(disk, job.model, optimizer):
+            with (folder / "saves.log").open("a") as log:
+                log.write(f"{optimizer.steps}\n")
+    optimizer.finalize()
+    job.deliver()
+
+
+def heavy(folder: Path, worker: int, address: str) -> None:
+    """A large model whose steps cost little beside their exchange. It never ends."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    params = [nn.Parameter(torch.randn(HEAVY_WIDTH, HEAVY_WIDTH)) for _ in range(HEAVY_LAYERS)]
+    torch.manual_seed(worker + 1)
+    for param in params:
+        param.grad = torch.randn_like(param)
+    gossip = site(folder, worker, address, timeout=30, min_workers=WORKERS)
+    optimizer = tdp.Streaming(torch.optim.SGD(params, 1e-3), gossip, every=EVERY, flatten=False)
+    gossip.min_workers = 1
+    with (folder / "steps.log").open("ab", buffering=0) as log:
+        while True:
+            optimizer.step()
+            log.write(f"{worker} {os.getpid()} {optimizer.steps} {time.monotonic()}\n".encode())
 
 
 def under_torchrun(folder: Path) -> None:
@@ -142,9 +190,9 @@ def local_sgd(folder: Path, worker: int, address: str) -> None:
         hostname="127.0.0.1",
         checkpoint_transport=PGTransport(group, timeout, torch.device("cpu")),
     )
-    with LocalSGD(manager, job.model, optimizer, SYNC_EVERY):
-        while (first := SYNC_EVERY * manager.current_step()) < job.steps:
-            for step in range(1, SYNC_EVERY + 1):
+    with LocalSGD(manager, job.model, optimizer, EVERY):
+        while (first := EVERY * manager.current_step()) < job.steps:
+            for step in range(1, EVERY + 1):
                 job.step(optimizer)
                 job.log(first + step)
 

@@ -1,8 +1,14 @@
-"""A short version of the benchmark's random events."""
+"""A short version of the benchmarks' random events."""
 
-from benchmarks import churn
+from benchmarks import churn, churn_sites
 from tests import ranks  # noqa: F401 (It has the fork server do the slow imports.)
 
 
 def test_random_events_end_in_one_accurate_model():
     assert churn.chaos(churn.Data.load(None), events=4, gap=4, calm=200, closed=True) > 0.85
+
+
+def test_streaming_also_outlives_its_coordinator_and_all_its_workers():
+    upheavals = [churn_sites.lose_coordinator, churn_sites.lose_all]
+    accuracy, _ = churn_sites.ordeal(churn.Data.load(None), 4, upheavals, calm=50)
+    assert accuracy > 0.85
