@@ -157,7 +157,7 @@ def test_a_loss_and_a_join_are_cheap(prox, compression, dtype, delay, keys, cred
             joining = join_slowly(run, [a, b, c], prox, compression, dtype, delay=delay)
             anchor = a.state("anchor")
             going_on = [run.threads.submit(site.train, 48) for site in (a, b, c)]
-            newcomer = joining.result(60)
+            newcomer, waiting = joining.result(60), sent["waiting"]
             assert newcomer.optimizer.steps == 38
             assert (newcomer.state("anchor") - anchor).abs().max() < 0.5
             assert not newcomer.optimizer.inner.state[newcomer.params[0]]
@@ -165,9 +165,7 @@ def test_a_loss_and_a_join_are_cheap(prox, compression, dtype, delay, keys, cred
             newcomer.train(48)
             [thread.result(60) for thread in going_on]
         assert model <= sent["fetched"] < 2 * model
-        # Two masks are chosen meanwhile. For each, the sensitivities cross three links both ways.
-        choices = 12 * a.state("sensitivity").nbytes if "pruned" in keys else 0
-        assert sent["waiting"] - choices < (0.4 if "subgradient" in keys else 0.25) * model
+        assert waiting < (0.4 if keys else 0.25) * model
         assert_united([newcomer, a, b, c], keys, balanced=exact)
         assert "A joined" in caplog.text
 

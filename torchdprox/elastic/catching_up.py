@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -75,59 +75,18 @@ class CatchUp:
         leader: int,
         needy: list[int],
     ) -> Iterator[Tensor | None]:
-        """See `Supply`. The leader sends in full whatever a worker has no usable copy of."""
-        chunks, is_needy = cut(tensors), links.rank in needy
+        """See `Supply`."""
+        is_needy = links.rank in needy
         fetched = self._fetch.copies if self._fetch and is_needy else {}
         claims = communicator.gather({token: list(copies) for token, copies in fetched.items()})
         sent = {peer: {} if is_needy else self._copies_of(claims[peer]) for peer in needy}
-        offers = {peer: _packed(_grids(tensors, chunks, sent[peer])) for peer in needy}
-        # For each source and each needy worker, the chunks that it will bring up to date.
-        plans: dict[tuple[int, int], list[int]] = {}
-        grids: _Grids = {}
-        for source, offered in enumerate(communicator.gather(offers)):
-            for peer, packed in offered.items():
-                plans[source, peer] = packed[0]
-                for number, grid in _unpacked(packed, chunks).items():
-                    grids[number] = grid.maximum(grids.get(number, grid))
-
-        def current(number: int) -> Tensor:
-            values = chunks[number].of(tensors)
-            return rounding.rounded(values, grids[number]) if number in grids else values
-
-        new = {number: values for copies in fetched.values() for number, values in copies.items()}
-        for (source, peer), numbers in plans.items():
-            if source == links.rank:
-                codes = [
-                    rounding.encode(chunks[n].of(tensors), sent[peer][n], grids[n]) for n in numbers
-                ]
-                _send(links, peer, codes)
-            elif peer == links.rank:
-                lengths = [rounding.code_length(grids[number]) for number in numbers]
-                parts = _receive(links, source, sum(lengths), torch.uint8).split(lengths)
-                for number, part in zip(numbers, parts, strict=False):
-                    new[number] = rounding.decode(new[number], grids[number], part)
+        update = _Update(communicator, links, tensors, sent)
+        for copies in fetched.values():
+            update.received |= copies
+        update.send_changes()
         for peer in needy:
-            planned = {
-                number for key, numbers in plans.items() if key[1] == peer for number in numbers
-            }
-            for number, chunk in enumerate(chunks):
-                if number not in planned and links.rank == leader:
-                    _send(links, peer, [current(number)])
-                elif number not in planned and links.rank == peer:
-                    dtype = tensors[chunk.tensor].dtype
-                    new[number] = _receive(links, leader, chunk.stop - chunk.start, dtype)
-
-        def result(index: int, numbers: list[int]) -> Tensor | None:
-            changed = any(n in grids and not rounding.is_idle(grids[n]) for n in numbers)
-            if not numbers or not (is_needy or changed):
-                return None
-            parts = map(new.pop if is_needy else current, numbers)
-            return torch.cat(list(parts)).view(tensors[index].shape)
-
-        by_tensor: list[list[int]] = [[] for _ in tensors]
-        for number, chunk in enumerate(chunks):
-            by_tensor[chunk.tensor].append(number)
-        return map(result, range(len(tensors)), by_tensor)
+            update.send_the_rest(leader, peer)
+        return update.results(is_needy)
 
     def _copies_of(self, claims: dict[str, list[int]]) -> dict[int, Tensor]:
         """Return what a worker has from this one. A copy from before a jump is too far off."""
@@ -141,9 +100,81 @@ class CatchUp:
         return usable
 
 
-def _grids(tensors: Sequence[Tensor], chunks: list[Chunk], copies: dict[int, Tensor]) -> _Grids:
-    grids = {n: rounding.grid_between(chunks[n].of(tensors), copy) for n, copy in copies.items()}
-    return {number: grid for number, grid in grids.items() if grid is not None}
+class _Update:
+    """One hand-over. All members build it together, and so agree on the grids.
+
+    Args:
+        sent: For each needy worker, the copies of chunks that it has from this one.
+
+    Attributes:
+        received: A needy worker's chunks.
+    """
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        links: Links,
+        tensors: list[Tensor],
+        sent: dict[int, dict[int, Tensor]],
+    ) -> None:
+        self._links, self._tensors, self._sent, self._chunks = links, tensors, sent, cut(tensors)
+        self.received: dict[int, Tensor] = {}
+        self._plans: dict[tuple[int, int], list[int]] = {}  # The chunks, by source and receiver.
+        self._grids: _Grids = {}
+        offers = {peer: _packed(self._finest_grids(copies)) for peer, copies in sent.items()}
+        for source, offered in enumerate(communicator.gather(offers)):
+            for peer, packed in offered.items():
+                self._plans[source, peer] = packed[0]
+                for number, grid in _unpacked(packed, self._chunks).items():
+                    self._grids[number] = grid.maximum(self._grids.get(number, grid))
+
+    def send_changes(self) -> None:
+        links, grids = self._links, self._grids
+        for (source, peer), numbers in self._plans.items():
+            if source == links.rank:
+                copies = self._sent[peer]
+                codes = [rounding.encode(self._own(n), copies[n], grids[n]) for n in numbers]
+                _send(links, peer, codes)
+            elif peer == links.rank and numbers:
+                lengths = [rounding.code_length(grids[number]) for number in numbers]
+                parts = _receive(links, source, sum(lengths), torch.uint8).split(lengths)
+                for n, part in zip(numbers, parts, strict=True):
+                    self.received[n] = rounding.decode(self.received[n], grids[n], part)
+
+    def send_the_rest(self, leader: int, peer: int) -> None:
+        """Send in full whatever a worker has no usable copy of."""
+        links = self._links
+        planned = {n for (_, to), numbers in self._plans.items() if to == peer for n in numbers}
+        for number, chunk in enumerate(self._chunks):
+            if number not in planned and links.rank == leader:
+                _send(links, peer, [self._rounded(number)])
+            elif number not in planned and links.rank == peer:
+                dtype = self._tensors[chunk.tensor].dtype
+                self.received[number] = _receive(links, leader, chunk.stop - chunk.start, dtype)
+
+    def results(self, is_needy: bool) -> Iterator[Tensor | None]:
+        """Yield one tensor at a time, so that memory holds no second model."""
+        by_tensor: list[list[int]] = [[] for _ in self._tensors]
+        for number, chunk in enumerate(self._chunks):
+            by_tensor[chunk.tensor].append(number)
+        changed = {number for number, grid in self._grids.items() if not rounding.is_idle(grid)}
+        for tensor, numbers in zip(self._tensors, by_tensor, strict=True):
+            if numbers and (is_needy or not changed.isdisjoint(numbers)):
+                parts = map(self.received.pop if is_needy else self._rounded, numbers)
+                yield torch.cat(list(parts)).view(tensor.shape)
+            else:
+                yield None
+
+    def _finest_grids(self, copies: dict[int, Tensor]) -> _Grids:
+        grids = {n: rounding.grid_between(self._own(n), copy) for n, copy in copies.items()}
+        return {number: grid for number, grid in grids.items() if grid is not None}
+
+    def _own(self, number: int) -> Tensor:
+        return self._chunks[number].of(self._tensors)
+
+    def _rounded(self, number: int) -> Tensor:
+        grid = self._grids.get(number)
+        return self._own(number) if grid is None else rounding.rounded(self._own(number), grid)
 
 
 def _packed(grids: _Grids) -> tuple[list[int], Tensor | None]:

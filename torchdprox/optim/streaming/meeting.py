@@ -173,8 +173,9 @@ class Meeting:
             values.copy_(torch.tensor(theirs, device="cpu"))
 
     def _take(self, supply: Supply) -> None:
-        """The outer momentum and what `eval()` ranks by start again, which spares sending them."""
+        """The outer momentum starts again, which spares sending it."""
         rule, history = self._rule, self._history
+        self._share_sensitivities()
         items = list(_items(rule.context.groups, rule.context.state))
         supplied = supply([item.values for item in items], self._alike[0], self._needy)
         self._communicator.gather(None)  # Nothing changes until all have what they need.
@@ -184,8 +185,6 @@ class Meeting:
             state = rule.state_of(item.param)
             if item.slot == "anchor":
                 state.outer_velocity.zero_()
-            if item.slot == "pruned":
-                state.shared_sensitivity.zero_()
             if values is not None:
                 self._put(item, values)
         if self._is_new:
@@ -193,6 +192,31 @@ class Meeting:
                 for own in (state.correction, state.pull):
                     if own is not None:
                         own.zero_()
+
+    def _share_sensitivities(self) -> None:
+        """A newcomer ranks weights as the leader does, which may be without any such record."""
+        groups = filter(prunes, self._rule.context.groups)
+        states = [self._rule.state_of(param) for group in groups for param in group["params"]]
+        if not states:
+            return
+        communicator, leader = self._communicator, self._alike[0]
+        records = [state.shared_sensitivity for state in states]
+        lengths = communicator.gather([0 if r is None else r.numel() for r in records])[leader]
+        # As one tensor, since each message waits for the link's delay.
+        joined = torch.empty(sum(lengths), dtype=torch.float64, device="cpu")
+        if len(joined) and self._rank == leader:
+            joined = torch.cat([r.flatten().to(joined) for r in records if r is not None])
+            communicator.swap([(peer, joined) for peer in self._needy], [], 0)()
+        elif len(joined) and self._rank in self._needy:
+            communicator.swap([], [(leader, joined)], 0)()
+        if self._rank not in self._needy:
+            return
+        for state, part in zip(states, joined.split(lengths), strict=True):
+            if not len(part):
+                state.sensitivity = state.shared_sensitivity = None
+            elif state.sensitivity is not None:
+                state.sensitivity.copy_(part.view(state.sensitivity.shape))
+                state.shared_sensitivity.copy_(state.sensitivity)
 
     def _put(self, item: _Item, values: Tensor) -> None:
         rule, tile = self._rule, _whole(self._rule, item)
