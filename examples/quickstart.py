@@ -26,10 +26,11 @@ train, test = torch.randperm(len(labels)).tensor_split([1440])
 shards = train[torch.stack(tdp.data.split_by_label(labels[train], WORKERS))]
 
 workers = tdp.Replicas(nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10)), WORKERS)
-gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
+network = tdp.SimulatedAllReduce(WORKERS, compression="int4")
 groups = tdp.param_groups(workers, tdp.prox.Sparsity(args.zeros, args.steps))
-optimizer = tdp.DProx(groups, lr=0.2, weight_decay=1e-3, communicator=gossip)
+optimizer = tdp.Streaming(torch.optim.AdamW(groups, lr=0.02), network, every=4)
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+optimizer.attach(workers, scheduler)
 
 
 def accuracy(model: nn.Module) -> float:
@@ -44,13 +45,15 @@ for step in trange(args.steps, desc="training"):
     optimizer.step()
     scheduler.step()
     if step % 20 == 0 or step == args.steps - 1:
-        with optimizer.evaluating(), torch.no_grad():  # Each worker's own sparse model.
-            weights, own = workers[0].weight, workers.worker(0)
+        weights = workers[0].weight.detach()
+        disagreement = (weights - weights.mean(0)).norm() / weights.norm()
+        with optimizer.evaluating(), torch.no_grad():  # The sparse model that all workers share.
+            shared = workers.worker(0)
             history.append(
-                rounds=gossip.rounds,
-                accuracy=accuracy(own),
-                zeros=tdp.report.sparsity(own).fraction,
-                disagreement=(weights - weights.mean(0)).norm() / weights.norm(),
+                step=step,
+                accuracy=accuracy(shared),
+                zeros=tdp.report.sparsity(shared).fraction,
+                disagreement=disagreement,
             )
 
 optimizer.finalize()  # All workers now hold the same sparse model.
@@ -58,10 +61,11 @@ model = workers.worker(0)
 print(tdp.report.sparsity(model))
 print(f"Test accuracy: {accuracy(model):.1%}")
 print(f"Disagreement between workers before finalize(): {history['disagreement'][-1]:.1e}")
-print(f"Sent: {gossip.bytes_sent:,} bytes in {gossip.rounds} rounds")
+ddp_bytes = 2 * (WORKERS - 1) * args.steps * sum(param.nbytes for param in model.parameters())
+print(f"Sent: {network.bytes_sent:,} bytes, where DDP would have sent {ddp_bytes:,}")
 
 figure, panels = plt.subplots(1, 4, figsize=(13, 3), layout="constrained")
-tdp.report.plot_history(history, x="rounds", ax=panels[:3])
+tdp.report.plot_history(history, x="step", ax=panels[:3])
 panels[1].set_yscale("linear")
 tdp.report.plot_sparsity(model, layers="0", ax=panels[3])
 figure.savefig(args.output)

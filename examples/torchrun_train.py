@@ -1,4 +1,4 @@
-"""The quickstart on real ranks. After a failure it resumes from its checkpoints by itself.
+"""A sparse digit classifier on real ranks, which resumes from its checkpoints after a failure.
 
 torchrun --standalone --nproc-per-node 4 --max-restarts 3 examples/torchrun_train.py
 """

@@ -35,9 +35,10 @@ def test_quickstart(run):
     names, output = run("quickstart")
     assert numbers(r"Test accuracy: (\S+)%", output)[0] > 93
     assert numbers(r"total.* (\S+)%", output) == [90.0]
-    # Eight workers send all their float32 weights to two neighbours in each of 600 rounds.
+    # DDP's all-reduce has each of eight workers send 7/4 of its float32 weights at every step.
     size = sum(param.numel() for param in names["model"].parameters())
-    assert numbers(r"Sent: (\S+) bytes", output) == [8 * 4 * size * 2 * 600]
+    assert numbers(r"would have sent (\S+)", output) == [8 * 7 * size * 600]
+    assert 0 < numbers(r"Sent: (\S+) bytes", output)[0] < 8 * 7 * size * 600 / 20
 
 
 def test_mnist_l1(run):
