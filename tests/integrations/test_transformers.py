@@ -15,7 +15,6 @@ from transformers import GPT2LMHeadModel, LlamaForCausalLM, ResNetForImageClassi
 
 import torchdprox as tdp
 from tests.integrations.optimizers import (
-    KINDS,
     MAKERS,
     MIXING,
     flat,
@@ -244,7 +243,7 @@ def test_wraps_the_users_optimizer(rank, folder):
     assert inner.param_groups[0]["lr"] == 0.02 / 16
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", MAKERS)
 def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def wrap(inner):
         return MAKERS[kind](inner, gossip())
