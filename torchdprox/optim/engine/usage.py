@@ -6,6 +6,7 @@ for each parameter, so it reaches a worker in the exchange that first brings the
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -39,7 +40,8 @@ class Usage:
     """
 
     def __init__(self, rule: Rule) -> None:
-        self._rule, self._used = rule, rule.context.used
+        self._rule = weakref.proxy(rule)  # A cycle would keep a replaced rule's buffers alive.
+        self._used = rule.context.used
         self._communicator = communicator = rule.communicator
         params = [p for p in listed(rule.context.groups) if p.requires_grad and p.numel()]
         self._columns = {param: column for column, param in enumerate(params)}
