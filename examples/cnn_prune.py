@@ -42,6 +42,7 @@ def train(name: str, prox: tdp.prox.Operator | None) -> nn.Module:
     scheduler = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, 0.03, args.steps, pct_start=0.1, cycle_momentum=False
     )
+    optimizer.attach(workers, scheduler)
     for step in trange(args.steps, desc=name):
         rows = batches[:, step]
         optimizer.zero_grad()

@@ -47,6 +47,7 @@ def train(name: str, prox: tdp.prox.Operator | None) -> tdp.report.History:
     workers, gossip = tdp.Replicas(gcn, WORKERS), tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
     groups = tdp.param_groups(workers, layers={"convs.0.lin": prox})
     optimizer = tdp.DProx(groups, lr=0.1, weight_decay=5e-3, communicator=gossip)
+    optimizer.attach(workers)
     history = tdp.report.History()
     for step in trange(1, args.steps + 1, desc=name):
         optimizer.zero_grad()
@@ -54,7 +55,7 @@ def train(name: str, prox: tdp.prox.Operator | None) -> tdp.report.History:
         workers.loss(loss, scores, each("y"), each("labelled")).backward()
         optimizer.step()
         if step % 10 == 0 or step == args.steps:
-            optimizer.finalize(workers)
+            optimizer.finalize()
             model = workers.worker(0)
             optimizer.train()
             correct = model(graph.x, graph.edge_index).argmax(1) == graph.y

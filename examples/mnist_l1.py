@@ -32,6 +32,7 @@ def train(name: str, topology: tdp.topology.Topology) -> tuple[nn.Module, tdp.re
     groups = tdp.param_groups(workers, layers={"0": tdp.prox.L1(1e-3)})
     optimizer = tdp.DProx(groups, lr=0.05, communicator=gossip)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+    optimizer.attach(workers, scheduler)
     history = tdp.report.History()
     for step in trange(1, args.steps + 1, desc=name):
         rows = draw(shards, BATCH)
@@ -40,7 +41,7 @@ def train(name: str, topology: tdp.topology.Topology) -> tuple[nn.Module, tdp.re
         optimizer.step()
         scheduler.step()
         if step % 50 == 0 or step == args.steps:
-            optimizer.finalize(workers)
+            optimizer.finalize()
             model = workers.worker(0)
             optimizer.train()
             accuracy = (model(pixels[test]).argmax(1) == labels[test]).float().mean()

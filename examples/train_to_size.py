@@ -117,6 +117,7 @@ def train(task: Text | Images, steps: int, *, to_size: bool) -> nn.Module:
     inner = torch.optim.AdamW(groups, task.lr, (0.9, 0.99), weight_decay=0.1, fused=True)
     optimizer = tdp.Decentralized(inner, gossip)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_and_decay(steps))
+    optimizer.attach(workers, scheduler)
     for _ in trange(steps, desc="to size" if to_size else "dense", leave=False):
         optimizer.zero_grad()
         task.loss(workers).backward()
