@@ -206,6 +206,62 @@ def test_an_edit_is_neither_amplified_nor_lost(part, when):
                 assert (param - expected).abs().max() < 0.02
 
 
+def unlike_steps(optimizer, params, steps, before=lambda step: None):
+    """Worker i of three is drawn to about i, so together they reach 1."""
+    for step in range(steps):
+        before(step)
+        for param in params:
+            targets = torch.arange(3.0).view(3, 1) + 0.01 * torch.randn_like(param)
+            param.grad = param.detach() - targets if param.requires_grad else None
+        optimizer.step()
+
+
+@pytest.mark.parametrize("period", [2, 4, 8])
+def test_weights_that_are_edited_again_and_again_stay_together(period):
+    params = [torch.zeros(3, 8, requires_grad=True) for _ in range(4)]
+    optimizer = tdp.Streaming(optim.SGD(params, 0.02), tdp.SimulatedAllReduce(3), every=4)
+
+    def edit(step):
+        for param in params if step % period == 0 else ():
+            param.data[:, 0] = 0
+
+    unlike_steps(optimizer, params, 200, edit)
+    assert all((param[:, 1:] - 1).abs().max() < 0.4 for param in params)
+
+
+@pytest.mark.parametrize("size", [8, 5], ids=["equal sizes", "unequal sizes"])
+def test_parameters_may_take_turns(size):
+    params = [torch.full((3, 8), 5.0), torch.zeros(3, size)]
+    inner = optim.SGD([param.requires_grad_() for param in params], 0.05)
+    optimizer = tdp.Streaming(inner, tdp.SimulatedAllReduce(3), every=2)
+
+    def take_turns(step):
+        for turn, param in enumerate(params):
+            param.requires_grad_(step % 2 == turn)
+
+    unlike_steps(optimizer, params, 200, take_turns)
+    assert all((param - 1).abs().max() < 0.15 for param in params)
+
+
+@pytest.mark.parametrize("rate", [0, 1e-6])
+def test_a_low_rate_gets_none_of_a_high_rates_rounding(rate):
+    fast, _, slow = params = [torch.zeros(3, n, requires_grad=True) for n in (40, 50, 8)]
+    inner = optim.SGD([{"params": params[:2]}, {"params": [slow], "lr": rate}], 0.05)
+    optimizer = tdp.Streaming(inner, tdp.SimulatedAllReduce(3, compression="int2"), every=2)
+    unlike_steps(optimizer, params, 60)
+    assert slow.abs().max() <= 10 * 60 * rate
+    assert (fast - 1).abs().max() < 0.3
+
+
+def test_a_long_pause_at_a_rate_of_zero_does_no_harm():
+    params = [torch.zeros(3, 8, requires_grad=True)]
+    optimizer = tdp.Streaming(optim.SGD(params), tdp.SimulatedAllReduce(3), every=1, delay=0)
+    for rate, steps in [(0.1, 10), (0, 900), (0.1, 100)]:
+        optimizer.param_groups[0]["lr"] = rate
+        unlike_steps(optimizer, params, steps)
+    assert (params[0] - 1).abs().max() < 0.05
+
+
 def test_clamping_after_every_step_costs_no_bytes():
     def bytes_sent(limit):
         job = Job(tdp.SimulatedAllReduce(2, compression="int2"), make=streaming)

@@ -73,7 +73,7 @@ class GossipTrainer(Trainer):
             number, such as `topology.one_peer_exponential`.
         every: Optimizer steps between exchanges. The default is 1.
         prox: An operator for the weights, as `param_groups` chooses them.
-        compression: None, "int8", "int4" or "int2".
+        compression: None, "int8" or "int4".
         wrap: In place of `topology`, `every` and `compression`: a function that takes the plain
             optimizer, and returns any of torchdprox's on any communicator. All ranks call it
             together, once for each new optimizer.

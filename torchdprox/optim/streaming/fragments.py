@@ -67,10 +67,11 @@ def cut(groups: Sequence[Group], communicator: Communicator, every: int) -> list
     for tile in sorted(tiles, key=lambda tile: -tile.size):
         phase = loads.index(min(loads))
         loads[phase] += tile.size
-        # What is replicated within a worker must share no block of a codec with what is not.
+        # A codec's block must not mix what is replicated within a worker with what is not. Nor
+        # may it mix groups, since a high rate's rounding errors would swamp a low rate's moves.
         param: Any = tile.param
         placement = (param.device_mesh, param.placements) if is_sharded(param) else None
-        kind = working_dtype(param), local(param).device, placement
+        kind = working_dtype(param), local(param).device, placement, id(tile.group)
         messages.setdefault(((phase + 1) % every, *kind), []).append(tile)
     return [Fragment(key[0], members) for key, members in messages.items()]
 

@@ -62,11 +62,11 @@ class StreamingUpdate(WrappingRule):
 
     def correct(self, tile: Tile, change: Tensor, gain: float) -> None:
         """c += κs (d − q)"""
-        c = tile.of(self.state_of(tile.param).correction)
-        if len(change) == len(c):
-            c.add_(change, alpha=gain)
-        else:
-            c[list(self.communicator.members)] += gain * change
+        self._add(tile.of(self.state_of(tile.param).correction), change, gain)
+
+    def pull_together(self, tile: Tile, change: Tensor) -> None:
+        """x += mean x − x, as it was when they left. That keeps any edit made since."""
+        self._add(tile.of(local(tile.param)), change, 1)
 
     def outer_step(self, tile: Tile, d: Tensor, sent: Tensor | None) -> Tensor:
         """Return a − outer_lr (u + βm), and keep the new m."""
@@ -116,6 +116,13 @@ class StreamingUpdate(WrappingRule):
             return exact_weights(param, state)
         a, m = (values.to(param.device) for values in (state.anchor, state.outer_velocity))
         return torch.where(state.pruned, m * (-PULL_STEPS / self.every), a)
+
+    def _add(self, rows: Tensor, change: Tensor, factor: float) -> None:
+        """`change` has rows only for the workers that are present."""
+        if len(change) == len(rows):
+            rows.add_(change, alpha=factor)
+        else:
+            rows[list(self.communicator.members)] += factor * change
 
     def shared(self, tile: Tile, values: Tensor) -> Tensor:
         """Return a tile's part of a buffer that all workers agree on, as one row on its device."""

@@ -199,6 +199,9 @@ class StreamingRule(StreamingUpdate):
             self._checked(fragment, flight.step, landing.checked)
             if self.run.plan.strength:
                 self._correction(index).update(flight, landing, result)
+        else:  # Or weights that are edited in every flight would never meet.
+            for tile, change in zip(fragment.tiles, landing.changes, strict=True):
+                self.pull_together(tile, change)
         landing.changes.clear()  # `flatten` needs the room.
         edits = self._edits.since(flight.step)
         masks = [] if flight.sent is None else fragment.split(flight.sent[None])
@@ -304,6 +307,10 @@ class StreamingRule(StreamingUpdate):
         memory = self.context.memory
         sums = EditLog(list(self._positions), self.communicator, self.worker_ranks, {}).sums()
         start.agree(self, list(self._positions), read(sums), lost_errors=bool(memory))
+        if memory.get("cut") not in (None, self._cut()):  # It may change again before any landing.
+            for tile in (tile for fragment in self._fragments for tile in fragment.tiles):
+                anchor = self.shared(tile, self.state_of(tile.param).anchor).clone()
+                self.overwrite(tile, anchor, edited=anchor.new_zeros((), dtype=torch.bool))
         self._begin_memory(self._new_memories())
 
     def _begin_memory(self, memories: list[Memory], **more: Any) -> None:
@@ -337,7 +344,9 @@ class StreamingRule(StreamingUpdate):
         return self.context.memory["fragments"]
 
     def _cut(self) -> list[Any]:
-        return [fragment.describe() for fragment in self._fragments]
+        params = enumerate(listed(self.context.groups))
+        frozen = [position for position, param in params if not param.requires_grad]
+        return [*(fragment.describe() for fragment in self._fragments), *frozen]
 
     def _rounds_from(self, first: int) -> int:
         return max(
