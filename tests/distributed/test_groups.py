@@ -100,7 +100,7 @@ CASES = [
     (wrapped, prox.L2Ball(1.0), "tensor"),
     (wrapped, prox.L1(0.01), "ddp"),
     (streaming, prox.GroupLasso(0.02, dim=1), "fsdp"),
-    (streaming, prox.Sparsity(0.7, 10), "fsdp"),
+    (partial(streaming, flatten=False), prox.Sparsity(0.7, 10), "fsdp"),
     (partial(streaming, clip=None), prox.L1(0.01), "tensor"),  # It clips replicas by themselves.
 ]
 

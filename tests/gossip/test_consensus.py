@@ -9,7 +9,7 @@ from tests.training import Job
 from torchdprox import topology
 from torchdprox._device import Scratch
 from torchdprox.gossip import consensus
-from torchdprox.gossip.compression import Codec
+from torchdprox.gossip.compression import codec_named
 from torchdprox.gossip.polynomial import Polynomial
 
 GRAPHS = [
@@ -72,10 +72,9 @@ def test_a_communicator_of_ones_own_needs_one_method():
 @pytest.mark.parametrize(("compression", "levels"), [("int8", 127), ("int4", 7)])
 def test_quantisation_errs_by_at_most_half_a_level(compression, levels, columns):
     message = torch.randn(4, columns) * torch.tensor([[1e-12], [1], [1e12], [0]])
-    public, codec = torch.zeros_like(message), Codec(compression, message, Scratch())
-    codes = codec.new_codes()
-    codec.encode(message, public, codes)
-    codec.add_decoded(codes, public)
+    codec = codec_named(compression)(message, Scratch())
+    codec.encode(message, None, codes := codec.new_codes())
+    public = codec.decode(codes, None, torch.empty_like(message))
     assert ((public - message).abs().amax(1) <= 0.5001 * message.abs().amax(1) / levels).all()
 
 

@@ -47,7 +47,7 @@ def test_bad_numbers(option, value, per_group):
         (lambda: tdp.DProx.from_constants(params(), 0, 0), "L must be"),
         (lambda: tdp.DProx.from_constants(params(), 1, math.nan), "mu must be"),
         (lambda: tdp.DProx.from_constants(params(), [1, 2], 0, communicator=ring()), "2 values"),
-        (lambda: ring(compression="int2"), "int8"),
+        (lambda: ring(compression="int3"), "int8"),
         (lambda: tdp.SimulatedGossip(topology.random_matchings(4), compression="int8"), "never"),
         (lambda: tdp.DistributedGossip(topology.ring(4)), "torchrun"),
         (lambda: tdp.DistributedGossip(topology.ring(1), timeout=-1), "timeout"),
