@@ -95,7 +95,8 @@ def deliver(rule: Rule, spare: Mapping[Tensor, Tensor], *, average: bool) -> Non
     states = {param: rule.state_of(param) for param in rule.context.state}
     # In eval mode an earlier copy may fill that memory. An unedited parameter stands in for it.
     standing_in = {param for param, state in states.items() if _is_as_delivered(param, state)}
-    free = {p: room for p, room in spare.items() if p in standing_in or states[p].delivered is None}
+    taken = {param for param, state in states.items() if state.delivered is not None} - standing_in
+    free = {param: room for param, room in spare.items() if param not in taken}
     try:
         for param in standing_in:
             states[param].delivered = local(param).detach()
