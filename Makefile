@@ -3,12 +3,15 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint package docs
+.PHONY: demo test test-all lint package docs
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/test.installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --quick
+
+test-all: .venv/test.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 lint: .venv/test.installed .venv/lint.installed

@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -7,6 +8,23 @@ import torch._dynamo  # Every optimizer imports it, and its objects should be fr
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out what is marked as slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    seen = Counter()
+
+    def is_quick(item):
+        if (slow := item.get_closest_marker("slow")) is None:
+            return True
+        seen[item.function] += 1
+        return "sample" in slow.kwargs and (seen[item.function] - 1) % slow.kwargs["sample"] == 0
+
+    if config.getoption("quick"):
+        items[:] = filter(is_quick, items)
 
 
 def pytest_collection_finish():
