@@ -31,6 +31,7 @@ def numbers(pattern, output):
     return found
 
 
+@pytest.mark.slow
 def test_quickstart(run):
     names, output = run("quickstart")
     assert numbers(r"Test accuracy: (\S+)%", output)[0] > 93
@@ -41,6 +42,7 @@ def test_quickstart(run):
     assert 0 < numbers(r"Sent: (\S+) bytes", output)[0] < 8 * 7 * size * 600 / 20
 
 
+@pytest.mark.slow
 def test_mnist_l1(run):
     _, output = run("mnist_l1", "--steps", "400")
     ring, exact = numbers(r"(\S+)% test accuracy", output)

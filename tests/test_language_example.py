@@ -33,6 +33,7 @@ def run_as_rank(rank, world_size, arguments):
     return run_example(*arguments)
 
 
+@pytest.mark.slow
 def test_real_ranks_follow_the_simulator_on_files_in_any_encoding(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     files = [tmp_path / "greek.txt", tmp_path / "german.txt"]

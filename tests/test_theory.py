@@ -40,6 +40,7 @@ def test_the_bounds_on_A_hold_and_are_tight(L):
     [(RING, False), (topology.path(WORKERS), True), (topology.one_peer_exponential(6), False)],
     ids=repr,
 )
+@pytest.mark.slow(sample=5)
 def test_the_budget_reaches_the_accuracy(graph, chebyshev, load, epsilon):
     table = torch.column_stack([torch.tensor(part) for part in load(return_X_y=True)])
     table = table[table[:, -1].argsort(stable=True)][: len(table) // WORKERS * WORKERS]

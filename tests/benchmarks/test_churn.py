@@ -1,9 +1,12 @@
 """A short version of the benchmarks' random events."""
 
+import pytest
+
 from benchmarks import churn, churn_sites
 from tests import ranks  # noqa: F401 (It has the fork server do the slow imports.)
 
 
+@pytest.mark.slow
 def test_random_events_end_in_one_accurate_model():
     assert churn.chaos(churn.Data.load(None), events=4, gap=4, calm=200, closed=True) > 0.85
 

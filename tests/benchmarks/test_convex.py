@@ -43,6 +43,7 @@ def test_exact_peers_reach_the_optimum(problem, method, setting):
     assert trial.advance(problem, 10_000, 1e-8).best <= 1e-8
 
 
+@pytest.mark.slow
 def test_dgd_stops_short_in_proportion_to_its_step(problem):
     trials = grid(baselines.dgd, problem, baselines.Network(RING), step=(0.04, 0.02), reach=(1,))
     large, small = (trial.advance(problem, 40_000, 1e-8).best for trial in trials)

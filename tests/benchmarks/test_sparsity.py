@@ -14,12 +14,14 @@ def trial():
 @pytest.mark.parametrize(
     ("schedule", "compression"), [*((name, None) for name in SCHEDULES), ("cosine", "int4")]
 )
+@pytest.mark.slow
 def test_a_ring_keeps_up_with_exact_averaging(trial, schedule, compression):
     ring, _ = trial.gossip(schedule, compression=compression)
     assert ring.accuracy > max(90, trial.exact(schedule).accuracy - 2.5)
     assert ring.zeros > 50
 
 
+@pytest.mark.slow
 def test_a_ring_keeps_up_with_pruning_at_the_same_size(trial):
     ours, theirs = trial.dprox(90, 0.2, 1e-3), trial.pruned(90, 0.2, 1e-3)
     assert ours.zeros == theirs.zeros == pytest.approx(90, abs=0.01)

@@ -43,6 +43,7 @@ def attach(job, schedule):
 @BOTH
 @pytest.mark.parametrize("early", [True, False])
 @pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.slow(sample=5)
 def test_attached_objects_resume_bit_for_bit(make, early, schedule, tmp_path):
     unbroken, resumed = Job(make=make), Job(make=make)
     theirs = attach(unbroken, schedule)

@@ -32,6 +32,7 @@ def on_ranks(size, **options):
 
 @pytest.mark.parametrize("mode", ["train", "eval"])
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow(sample=5)
 def test_resuming_is_bit_identical(name, mode, tmp_path):
     broken = JOBS[name]().run(23)
     getattr(broken.optimizer, mode)()

@@ -101,6 +101,7 @@ def failing(rank, world_size, fault, compression, options):
         ("stalls", None, {"make": wrapped, "every": 1}),
     ],
 )
+@pytest.mark.slow(sample=3)
 def test_a_lost_neighbour_is_named_and_nothing_changes(fault, compression, options):
     messages = run_ranks(failing, 3, fault, compression, options, timeout=40, may_die={2})[:2]
     expected = f"with rank 2 during gossip round {4 * options.get('rounds', 1)}"
@@ -161,6 +162,7 @@ def out_of_step(rank, world_size, how, make):
         ("finalizes early", "equally many steps", dprox),
     ],
 )
+@pytest.mark.slow(sample=4)
 def test_ranks_that_are_out_of_step_get_an_error(how, message, make):
     assert all(message in text for text in run_ranks(out_of_step, 2, how, make))
 
@@ -210,6 +212,7 @@ def resuming(rank, world_size, folder, make):
 
 
 @BOTH
+@pytest.mark.slow(sample=2)
 def test_ranks_are_never_mixed_up_on_resuming(tmp_path, make):
     run_ranks(resuming, 3, str(tmp_path), make)
 

@@ -64,6 +64,7 @@ def assert_optimal(cluster, names):
     [("tls", False, None, "freeze"), ("gloo", True, "int8", "hang")],
     indirect=["cluster"],
 )
+@pytest.mark.slow(sample=2)
 def test_those_who_remain_reach_their_own_optimum(cluster, wrap, compression, stall):
     options = {"timeout": 2, "compression": compression}
     if stall == "freeze":  # Its silence gives it away.
@@ -118,6 +119,7 @@ def dying_as_a_newcomer(worker, moment):
     convex(worker)
 
 
+@pytest.mark.slow
 def test_neither_the_coordinator_nor_a_bad_newcomer_stops_the_run(cluster):
     cluster.start("abcd", minimise)
     cluster.wait_for_group("abcd")
@@ -200,6 +202,7 @@ def resuming(worker):
 
 
 @pytest.mark.parametrize("cluster", ["tls"], indirect=True)
+@pytest.mark.slow
 def test_a_loop_over_a_range_survives_deaths_in_save_and_finalize(cluster):
     cluster.start("abcdf", over_a_range, 80, min_workers=5)
     wait_until(lambda: cluster.workers["b"].steps > 30 or not cluster.processes["b"].is_alive())

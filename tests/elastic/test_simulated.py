@@ -40,6 +40,7 @@ def run(optimizer, until, silent=(), gradient=0.0):
 
 
 @both
+@pytest.mark.slow
 def test_a_worker_that_is_cut_off_stands_still_and_is_left_out(wrap):
     x, away = problem().start(), range(20, 10**6)
     optimizer = optimizer_for(x, tdp.SimulatedGossip(Outage(away)), wrap)
@@ -58,6 +59,7 @@ def test_a_worker_that_is_cut_off_stands_still_and_is_left_out(wrap):
 
 
 @both
+@pytest.mark.slow
 def test_a_return_does_not_throw_the_others_off(wrap):
     x, away = problem().start(), range(60, 120)
     optimizer = optimizer_for(x, tdp.SimulatedGossip(Outage(away)), wrap)

@@ -91,6 +91,7 @@ def test_the_table_bears_with_any_figures():
 
 
 @pytest.mark.parametrize("closed", [False, True])
+@pytest.mark.slow(sample=2)
 def test_a_worker_may_evaluate_for_longer_than_it_may_hang(credentials, closed):
     with threaded(credentials if closed else None) as run, warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)

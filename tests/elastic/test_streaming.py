@@ -138,6 +138,7 @@ def counting():
     ],
     ids=["plain", "L1", "Sparsity"],
 )
+@pytest.mark.slow(sample=2)
 def test_a_loss_and_a_join_are_cheap(prox, compression, dtype, delay, keys, credentials, caplog):
     caplog.set_level(logging.INFO, "torchdprox.elastic")
     exact = 1e-12 if compression is None else 0.2  # Owners hold the rest, until the next exchange.
@@ -212,6 +213,7 @@ def minimise(worker):
     return x.detach()
 
 
+@pytest.mark.slow
 def test_processes_that_are_killed_frozen_and_started_reach_their_optimum(tmp_path):
     options = {"compression": "int2", "heartbeat_timeout": 1.5}
     with running(tmp_path, closed=True) as cluster:

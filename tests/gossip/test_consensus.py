@@ -25,6 +25,7 @@ GRAPHS = [
 
 @pytest.mark.parametrize("rounds", [1, 2, 7])
 @pytest.mark.parametrize("graph", GRAPHS, ids=repr)
+@pytest.mark.slow(sample=5)
 def test_plain_rounds_multiply_by_the_matrices_in_turn(graph, rounds):
     gossip, edges = tdp.SimulatedGossip(graph), 0
     actual = expected = torch.randn(graph.size, 3, dtype=torch.float64)

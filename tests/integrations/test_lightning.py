@@ -103,6 +103,7 @@ def weights_in(path):
 
 
 @each_kind_with("after_the_epoch", MAKERS)
+@pytest.mark.slow(sample=3)
 def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
     delivered, final = plain_loop(kind)
     module = Module(kind)
@@ -189,6 +190,7 @@ def half_precision():
 
 @pytest.mark.parametrize("kind", ["DProx", "Decentralized"])
 @pytest.mark.parametrize("strategy", [True, False])
+@pytest.mark.slow(sample=3)
 def test_clips_as_for_sgd(rank, folder, kind, strategy):
     """Both ranks get the same data, so that gossip changes nothing."""
 
@@ -250,6 +252,7 @@ def on_exception(folder):
 
 
 @each_kind_with("in_a_hook")
+@pytest.mark.slow(sample=2)
 def test_saves_on_exception_without_waiting(rank, folder, kind, in_a_hook):
     delivered, final = plain_loop(kind)
 
@@ -278,6 +281,7 @@ def test_saves_on_exception_without_waiting(rank, folder, kind, in_a_hook):
         *((kind, "exchange", [0, 1]) for kind in KINDS),
     ],
 )
+@pytest.mark.slow(sample=4)
 def test_saves_from_a_signal_handler(rank, folder, kind, where, signalled):
     delivered, final = plain_loop(kind)
     path = folder / "signal.ckpt"
@@ -401,6 +405,7 @@ def mean_over_ranks(weights):
 
 
 @EACH_KIND
+@pytest.mark.slow(sample=2)
 def test_ends_on_the_ema(rank, folder, kind):
     module, watch = Module(kind), Watch()
     saver = callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
@@ -484,6 +489,7 @@ def statistics_in(state):
 
 
 @each_kind_with("manual")
+@pytest.mark.slow(sample=2)
 def test_delivers_statistics_that_fit(rank, folder, kind, manual):
     data, runs = batches(rank), []
     for looked_at in (False, True):

@@ -131,6 +131,7 @@ def test_joiners_line_up_and_kills_hang_nobody(sites, folder):
     assert saved(folder / "a") == saved(folder / "c") == [12, 16, 18]
 
 
+@pytest.mark.slow
 def test_a_site_that_was_left_out_or_kept_waiting_lines_up(sites, folder):
     def freezes(*_):
         signal.raise_signal(signal.SIGSTOP)

@@ -137,6 +137,7 @@ def test_follows_a_plain_loop(rank, folder):
     ],
     ids=["int8", "lora", "sparsity", "bf16"],
 )
+@pytest.mark.slow(sample=3)
 def test_resumes_bit_for_bit(rank, folder, build, options, arguments):
     def run(**resume):
         trainer = new_trainer(
@@ -161,6 +162,7 @@ def test_resumes_bit_for_bit(rank, folder, build, options, arguments):
 
 
 @pytest.mark.parametrize("dim", [None, "neurons"])
+@pytest.mark.slow
 def test_reaches_a_share_of_zeros(rank, folder, dim):
     options = {"prox": tdp.prox.Sparsity(0.5, 12, dim=dim)}
     saving = {"save_strategy": "steps", "save_steps": 4}
@@ -188,6 +190,7 @@ def test_reaches_a_share_of_zeros(rank, folder, dim):
 
 
 @pytest.mark.parametrize("build", [gpt2, lora])
+@pytest.mark.slow
 def test_stops_early_on_the_best_model(rank, folder, build):
     scores = iter([3, 1, 2, 2] if rank == 0 else [4, 3, 2, 1])
     options = {
@@ -244,6 +247,7 @@ def test_wraps_the_users_optimizer(rank, folder):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.slow(sample=3)
 def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def wrap(inner):
         return MAKERS[kind](inner, gossip())
@@ -372,6 +376,7 @@ def test_refuses_misuse(rank, folder):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.slow(sample=3)
 def test_accelerate_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def run(steps, resume):
         accelerator, job = Accelerator(cpu=True), Job(gossip(), make=maker(kind))

@@ -282,6 +282,7 @@ SPECTRAL_NORMS = [nn.utils.spectral_norm, parametrizations.spectral_norm]
         (parametrizations.orthogonal, L1, False),
     ],
 )
+@pytest.mark.slow(sample=5)
 def test_computed_weights_end_sparse_or_are_spared_by_name(wrap, operator, suits, workers):
     torch.manual_seed(0)
     model = nn.Sequential(wrap(nn.Linear(8, 8)), nn.Tanh(), nn.Linear(8, 1))

@@ -281,6 +281,7 @@ def test_autocast(build, shape):
 
 
 @pytest.mark.parametrize(("build", "vectorize"), [(mlp, True), (mlp, None), (Branching, None)])
+@pytest.mark.slow
 def test_compile(build, vectorize):
     if vectorize and torch.__version__ < "2.7":
         pytest.skip("this torch cannot capture a context manager")

@@ -87,6 +87,7 @@ def random_stack(rng):
     return model, (3, 2, *[5] * axes)
 
 
+@pytest.mark.slow
 def test_random_stacks_keep_their_outputs():
     before = after = 0
     for seed in range(150):

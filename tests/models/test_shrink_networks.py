@@ -73,6 +73,7 @@ def test_residual_and_bottleneck_blocks():
 
 
 @pytest.mark.parametrize("groups", [1, 2, 8])
+@pytest.mark.slow
 def test_random_resnets_keep_their_outputs(groups):
     for seed in range(2):
         rng, model = random.Random(seed), scrambled(ResNet(groups))
@@ -446,6 +447,7 @@ def test_without_the_extra_or_an_example(monkeypatch):
             assert tdp.shrink(chain, example)[0].out_features == 3
 
 
+@pytest.mark.slow
 def test_a_fresh_process_loads_the_file(tmp_path):
     model, x = with_dead_heads(scrambled(encoder())), normal(2, 3, 8)
     tdp.save_shrunk(tdp.shrink(model, x, report=True)[0], tmp_path / "small.pt")

@@ -64,6 +64,7 @@ for folder in pathlib.Path(sys.argv[1]).iterdir():
 
 
 @pytest.mark.filterwarnings("error:shrink", "error:from_pretrained")
+@pytest.mark.slow
 def test_plain_from_pretrained_opens_uniform_models(tmp_path):
     gated = {"*.down_proj": inputs(0.5), "*.o_proj": inputs(0.5, size=8)}
     halved = {"intermediate_size": 12, "num_attention_heads": 2, "num_key_value_heads": 1}
@@ -169,6 +170,7 @@ class Several(nn.ModuleList):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_export_and_onnx_runtime():
     import onnxruntime
 

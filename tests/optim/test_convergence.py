@@ -25,6 +25,7 @@ HARD_GRAPHS = {
 
 
 @pytest.mark.parametrize("name", HARD_GRAPHS)
+@pytest.mark.slow(sample=5)
 def test_from_constants_converges(name):
     problem = LeastSquares(HARD_GRAPHS[name].size, condition=300)
     steps = problem.steps_to(1e-8, problem.tuned(problem.start(), HARD_GRAPHS[name]))
@@ -32,6 +33,7 @@ def test_from_constants_converges(name):
 
 
 @pytest.mark.parametrize("name", HARD_GRAPHS)
+@pytest.mark.slow(sample=5)
 def test_the_momentum_schedule_converges(name):
     problem, gossip = LeastSquares(HARD_GRAPHS[name].size), tdp.SimulatedGossip(HARD_GRAPHS[name])
     param = problem.start()
@@ -40,6 +42,7 @@ def test_the_momentum_schedule_converges(name):
 
 
 @pytest.mark.parametrize("name", ["star", "directed ring", "one-peer", "link loss"])
+@pytest.mark.slow(sample=2)
 def test_one_round_is_safe_when_the_user_insists(name):
     problem = LeastSquares(12, condition=10)
     assert problem.steps_to(1e-8, problem.tuned(problem.start(), HARD_GRAPHS[name], rounds=1))
@@ -54,6 +57,7 @@ def test_one_worker_is_fifty_times_steeper(graph, rounds):
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow(sample=5)
 def test_random_graphs_and_problems(seed):
     draw = torch.Generator().manual_seed(seed)
 
@@ -81,6 +85,7 @@ def test_needs_few_more_gradients_than_exact_averaging(condition):
 
 
 @pytest.mark.parametrize("name", ["link loss", "matchings", "fresh graphs"])
+@pytest.mark.slow(sample=2)
 def test_a_changing_graph_needs_few_rounds(name):
     problem = LeastSquares(12, features=30, rows=60, condition=10_000)
     optimizer = problem.tuned(problem.start(), HARD_GRAPHS[name])
@@ -94,6 +99,7 @@ def test_a_changing_graph_needs_few_rounds(name):
     [topology.ring(20), topology.path(6), topology.erdos_renyi(30, 0.4), HARD_GRAPHS["matchings"]],
     ids=repr,
 )
+@pytest.mark.slow(sample=4)
 def test_the_step_is_safe_where_every_bound_is_tight(graph, rounds):
     """Real data rarely has all workers at their L in one direction."""
     L = torch.ones(graph.size, 1, dtype=torch.float64)
@@ -115,6 +121,7 @@ def test_the_step_is_safe_where_every_bound_is_tight(graph, rounds):
 
 @pytest.mark.parametrize("worker", [0, 3])
 @pytest.mark.parametrize("graph", [topology.star(20), topology.ring(20)], ids=repr)
+@pytest.mark.slow(sample=3)
 def test_a_direction_that_only_one_worker_sees(graph, worker):
     mu, gossip = 1e-4, tdp.SimulatedGossip(graph)
     curvature = torch.full((20, 3), mu, dtype=torch.float64)
@@ -151,6 +158,7 @@ def test_without_the_correction_unlike_data_leaves_a_bias():
 
 
 @pytest.mark.parametrize("graph", [topology.ring(8), topology.one_peer_exponential(8)], ids=repr)
+@pytest.mark.slow
 def test_float32_does_not_drift(graph):
     problem = LeastSquares(8, condition=1000)
     param = problem.start(torch.float32)

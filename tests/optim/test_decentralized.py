@@ -116,6 +116,7 @@ def converged(problem, gossip, operator, *, inner=None, steps=1500, **options):
         (lambda: tdp.SimulatedAllReduce(4, compression="int4"), {"every": 2}),
     ],
 )
+@pytest.mark.slow(sample=4)
 def test_any_network_reaches_the_exact_optimum(gossip, options):
     problem = LeastSquares(4, condition=10)
     result = converged(problem, gossip(), prox.L1(problem.weight), **options)
@@ -158,6 +159,7 @@ OPERATORS = {
         ("elastic net", "Adafactor"),
     ],
 )
+@pytest.mark.slow(sample=4)
 def test_operators_are_exact_in_any_metric(operator, name):
     problem, x = LeastSquares(3, condition=10), cvxpy.Variable(12)
     penalty, constraints = OPERATORS[operator][1](x)
@@ -178,6 +180,7 @@ def test_operators_are_exact_in_any_metric(operator, name):
 
 @pytest.mark.parametrize("every", [1, 8])
 @pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.slow(sample=3)
 def test_adam_finds_the_zeros_of_badly_scaled_logistic_regression(grouped, every):
     scales = torch.logspace(-0.7, 1, 12)[torch.randperm(12)].double()
     features = torch.randn(800, 12).double()
@@ -207,6 +210,7 @@ def test_adam_finds_the_zeros_of_badly_scaled_logistic_regression(grouped, every
 
 @pytest.mark.parametrize(("lr", "every"), [(0.02, 8), (0.1, 1), (0.1, 4)])
 @pytest.mark.parametrize("operator", [prox.TopK(2), prox.SCAD(0.4), prox.MCP(0.6)], ids=repr)
+@pytest.mark.slow(sample=4)
 def test_non_convex_operators_reach_the_minimiser(operator, lr, every):
     target = torch.tensor([3.0, 2.0, 1.0, 0.5])
     param = target.clone().requires_grad_()
@@ -283,6 +287,7 @@ def muon_rank(rank, size):
 
 
 @pytest.mark.skipif("Muon" not in INNER, reason="torch has no Muon")
+@pytest.mark.slow
 def test_muon_finds_the_penalised_optimum_on_real_ranks():
     result, expected = run_ranks(muon_rank, 2)[0], torch.tensor([1.5, 1.0, 0.5, 0.0]).diag()
     torch.testing.assert_close(result, expected, atol=0.02, rtol=0)

@@ -110,6 +110,7 @@ def test_a_nan_input_spoils_no_statistics(make):
     assert after_a_nan_input(make, ring()) < 1
 
 
+@pytest.mark.slow
 def test_a_rank_whose_statistics_were_reset_is_left_out_of_the_average():
     assert max(run_ranks(nan_input_on_ranks, 4)) < 1
 
@@ -142,6 +143,7 @@ def test_a_nan_weight_is_neither_sent_nor_delivered_nor_saved(make, compile, tmp
 @pytest.mark.parametrize("width", [8, 5000])
 @pytest.mark.parametrize("mode", ["train", "eval", "finalize", "checkpoint"])
 @pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.slow(sample=5)
 def test_loaded_weights_are_delivered_as_they_are(make, workers, mode, width, tmp_path):
     job = Job(ring(workers) if workers > 1 else None, make=make, width=width)
     for group in job.optimizer.param_groups:

@@ -56,6 +56,7 @@ SCHEDULERS = {
 # In torch 2.6, SequentialLR warns about its own call.
 @pytest.mark.filterwarnings("error", "ignore:The epoch parameter")
 @pytest.mark.parametrize("name", SCHEDULERS)
+@pytest.mark.slow(sample=7)
 def test_every_scheduler_trains(name, make):
     job = Job(ring(), make=make)
     scheduler, rates = SCHEDULERS[name](job.optimizer), set()
@@ -247,6 +248,7 @@ def test_cleared_state_starts_afresh():
     assert torch.equal(job.run(2).weights(), fresh.run(2).weights())
 
 
+@pytest.mark.slow(sample=4)
 def test_eval_and_train(make_job):
     job, undisturbed = make_job().run(151), make_job()
     y, rounds = job.weights(), job.optimizer.communicator.rounds

@@ -60,6 +60,7 @@ def test_refused(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_a_function_that_never_mixes_is_refused():
     halves = torch.block_diag(*[torch.full((2, 2), 0.5)] * 2)
     with pytest.raises(ValueError, match="never mixes"):

@@ -165,6 +165,7 @@ def test_postponed_sums_change_nothing():
         torch.testing.assert_close(run(None), run(False), rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_inductor_matches_and_compiles_nothing_for_a_new_rate():
     def run(compile):
         torch.manual_seed(0)

@@ -37,6 +37,7 @@ def assert_same(actual, expected):
 @pytest.mark.parametrize("rounds", [1, 3])
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.slow(sample=7)
 def test_algorithm1_follows_the_algorithm_box(operator, graph, rounds):
     problem, graph = LeastSquares(6), GRAPHS[graph]
     operator, literal = OPERATORS[operator]
@@ -57,6 +58,7 @@ def test_algorithm1_follows_the_algorithm_box(operator, graph, rounds):
         assert torch.equal(optimizer.iterates(param).u.view(u.shape) == 0, u == 0)
 
 
+@pytest.mark.slow
 def test_algorithm1_stays_finite_where_the_printed_form_overflows():
     problem = LeastSquares(4, condition=9)
     param, gossip = problem.start(), tdp.SimulatedGossip(topology.complete(4))
@@ -71,6 +73,7 @@ def test_algorithm1_stays_finite_where_the_printed_form_overflows():
 @pytest.mark.parametrize(("graph", "strength"), [("ring", 1.0), ("one-peer", 0.5)])
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize("slice_size", [5, 1 << 18])
+@pytest.mark.slow(sample=5)
 def test_the_default_follows_its_six_lines(operator, graph, strength, slice_size, monkeypatch):
     monkeypatch.setattr("torchdprox._device.SLICE", slice_size)
     problem, graph = LeastSquares(6), GRAPHS[graph]
@@ -91,6 +94,7 @@ def test_the_default_follows_its_six_lines(operator, graph, strength, slice_size
 
 
 @pytest.mark.parametrize("constructor", ["algorithm1", "from_constants", "momentum"])
+@pytest.mark.slow(sample=2)
 def test_reaches_the_elastic_net_of_scikit_learn(constructor):
     X, y = load_diabetes(return_X_y=True)
     order = np.argsort(y)[:440]

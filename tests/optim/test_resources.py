@@ -37,6 +37,7 @@ def test_three_buffers_and_no_large_allocation(workers, compression, rounds, ope
     assert len(optimizer.state[params[0]].keys() - {"public"}) <= 3
 
 
+@pytest.mark.slow
 def test_nothing_accumulates_over_many_steps():
     (param,) = with_gradients([(4, 3)])
     gossip = tdp.SimulatedGossip(topology.random_matchings(4))

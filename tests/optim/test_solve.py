@@ -39,6 +39,7 @@ def test_a_problem_whose_solution_is_zero():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The gradient of worker")
+@pytest.mark.slow(sample=3)
 def test_says_why_it_stopped(shrink_L, dtype, options, reason, advice):
     problem = LeastSquares(4)
     problem.L = [L / shrink_L for L in problem.L]

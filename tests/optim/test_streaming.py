@@ -72,6 +72,7 @@ def test_a_worker_that_the_graph_never_reaches_again_is_named():
 
 
 @pytest.mark.parametrize("compression", [None, "int2"])
+@pytest.mark.slow(sample=2)
 def test_it_reaches_the_exact_optimum_of_unlike_shards(compression):
     problem = LeastSquares(4, condition=10)
     param = problem.start()
@@ -110,6 +111,7 @@ def test_clipping_silences_no_honest_minority():
     ],
     ids=repr,
 )
+@pytest.mark.slow(sample=4)
 def test_every_operator_is_exact(operator):
     """The minimiser of ½‖x − t‖² + g(x) is the prox of t."""
     target = torch.tensor([[3, -2.5, 0.1, 2], [0.2, -0.15, 0.05, 0.7], [-4, 0.25, 1.8, -0.02]])
@@ -190,6 +192,7 @@ def test_anchors_that_rounding_has_parted_come_together_again():
 
 @pytest.mark.parametrize("when", range(4, 8))
 @pytest.mark.parametrize("part", [slice(None), slice(3, 4)], ids=["all", "one row"])
+@pytest.mark.slow(sample=4)
 def test_an_edit_is_neither_amplified_nor_lost(part, when):
     param = torch.zeros(3, 300, 300, requires_grad=True)
     gossip = tdp.SimulatedAllReduce(3, compression="int2")
@@ -358,6 +361,7 @@ def test_gossip_refuses_two_bits_by_name(options):
 @pytest.mark.parametrize(
     ("shape", "large"), [((256,), 7), ((16, 16), (slice(None), 3))], ids=["entry", "column"]
 )
+@pytest.mark.slow(sample=2)
 def test_large_gradients_in_some_entries_upset_no_other_under_adam(shape, large):
     targets, scales = torch.randn(4, *shape), torch.ones(shape)
     scales[large] = 1e4

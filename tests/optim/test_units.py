@@ -23,6 +23,7 @@ from torchdprox import prox
     ],
     ids=["large", "large float32", "times from afar", "times float32", "idle columns"],
 )
+@pytest.mark.slow(sample=4)
 def test_a_badly_scaled_lasso(X, options):
     fit = Fit(X, **options)
     assert fit.solve(prox.L1(0.2)).converged
@@ -34,6 +35,7 @@ def test_a_badly_scaled_lasso(X, options):
 
 
 @pytest.mark.parametrize(("size", "offset", "weight"), [(1e9, 0, 1), (1e-9, 0, 1e12), (1, 1e8, 1)])
+@pytest.mark.slow(sample=2)
 def test_the_units_of_the_targets_and_the_loss(size, offset, weight):
     X, y = LARGE + np.array([0, 2, 0]), size * TARGETS + offset
     fit = Fit(X, y, loss=lambda *args, **options: weight * F.mse_loss(*args, **options))

@@ -50,6 +50,7 @@ def check_left_alone(make, communicator, operator, dtype=torch.float32):
         (lambda: tdp.SimulatedAllReduce(3, compression="int4"), prox.Box(0, 1), torch.float32),
     ],
 )
+@pytest.mark.slow(sample=5)
 def test_what_no_worker_uses_stays_as_it_is(make, communicator, operator, dtype):
     check_left_alone(make, communicator(), operator, dtype)
 

@@ -23,6 +23,7 @@ def test_every_built_in_has_a_case():
 
 
 @over(CASES)
+@pytest.mark.slow(sample=5)
 def test_passes_the_public_checker(op):
     prox.check(op, SHAPE, trials=4)
 

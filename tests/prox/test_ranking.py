@@ -34,6 +34,7 @@ KINDS = [{}, {"dim": "inputs"}, {"dim": "inputs", "size": 2}, {"within": 4}, {"u
 
 @BOTH
 @pytest.mark.parametrize("options", KINDS, ids=str)
+@pytest.mark.slow(sample=7)
 def test_rescaling_a_layer_changes_no_mask(make, options):
     def zeros(scale, steps):
         torch.manual_seed(0)
@@ -100,6 +101,7 @@ def test_adam_leaves_the_last_layer_its_weights():
 
 @BOTH
 @pytest.mark.parametrize("dim", [None, "inputs"])
+@pytest.mark.slow(sample=4)
 def test_weights_that_are_right_stay_though_their_gradient_vanishes(make, dim):
     layer, truth = nn.Linear(40, 10), torch.randn(10, 40).sign() * (torch.arange(40) < 4)
     inputs = torch.randn(100, 40)

@@ -72,6 +72,7 @@ class Run:
 
 @BOTH
 @pytest.mark.parametrize("end", [0, 9, 31, 60, 75])
+@pytest.mark.slow(sample=7)
 def test_any_ending_delivers_exactly_the_share_and_one_mask(make, end):
     run = Run(make, Sparsity(0.9, 60)).train(end)
     run.optimizer.finalize()
@@ -90,6 +91,7 @@ def test_the_share_rises_gradually_and_workers_settle_on_one_mask(make):
 
 
 @BOTH
+@pytest.mark.slow(sample=2)
 def test_a_pruned_weight_that_becomes_useful_returns(make):
     param = torch.zeros(8, requires_grad=True)
     optimizer = make([param], 0.02, prox=Sparsity(0.5, 1000))
@@ -150,6 +152,7 @@ def test_no_layer_is_emptied(dim):
 
 
 @BOTH
+@pytest.mark.slow(sample=2)
 def test_units_heads_and_two_of_four(make):
     def zeros(**options):
         run = Run(make, Sparsity(0.5, 30, **options)).train(30)
@@ -202,6 +205,7 @@ def test_neurons_are_right_for_layers_stored_the_other_way_round():
 
 @BOTH
 @pytest.mark.parametrize("stop", [21, 55])
+@pytest.mark.slow(sample=4)
 def test_it_resumes_bit_for_bit(make, stop, tmp_path):
     broken, resumed = Run(make, Sparsity(0.8, 60)).train(stop), Run(make, Sparsity(0.8, 60))
     tdp.checkpoint.save(tmp_path, broken.model, broken.optimizer)

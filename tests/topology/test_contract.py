@@ -56,6 +56,7 @@ every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES
 
 @every_family
 @pytest.mark.parametrize("n", [1, 2, 7])
+@pytest.mark.slow(sample=5)
 def test_rounds_are_doubly_stochastic_and_listed_in_order(family, n):
     topology = family(n)
     symmetric = True
@@ -76,6 +77,7 @@ def test_rounds_are_doubly_stochastic_and_listed_in_order(family, n):
 
 @every_family
 @pytest.mark.parametrize("n", [2, 7])
+@pytest.mark.slow(sample=5)
 def test_spectral_figures_match_dense_algebra(family, n):
     topology = family(n)
     if topology.period is None:
@@ -96,6 +98,7 @@ def test_spectral_figures_match_dense_algebra(family, n):
 
 
 @every_family
+@pytest.mark.slow(sample=5)
 def test_copies_and_other_defaults_give_the_same_rounds(family):
     topology = family(6)
     expected = [topology.matrix(round) for round in range(5)]

@@ -40,6 +40,7 @@ def test_gap_of_a_finite_time_graph_is_one_over_its_length():
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 5])
+@pytest.mark.slow(sample=3)
 def test_base_graph_averages_any_number_of_workers_exactly(k):
     for n in [*range(1, 70), 127, 250]:
         topology = tp.base_graph(n, k)
@@ -96,6 +97,7 @@ def test_geometric_links_match_all_pairs_search(radius):
     ],
     ids=lambda value: repr(value) if isinstance(value, tp.Topology) else "",
 )
+@pytest.mark.slow(sample=4)
 def test_links_appear_as_often_as_they_should(topology, expected):
     used = np.mean([topology.matrix(r).fill_diagonal_(0).numpy() > 0 for r in range(1000)], axis=0)
     np.testing.assert_allclose(used, expected, atol=0.06)

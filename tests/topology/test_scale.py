@@ -48,6 +48,7 @@ def test_gap_errs_downwards_when_lanczos_runs_out_of_steps(monkeypatch):
 @pytest.mark.parametrize(
     "known", [tp.one_peer_exponential(700), tp.exponential(700), tp.torus(25, 28)], ids=repr
 )
+@pytest.mark.slow(sample=2)
 def test_matrix_free_windows_match_closed_forms(known):
     windows = Windows(known.size, known.period, known.edges)
     for rounds in (1, 5, 12):
