@@ -46,6 +46,7 @@ def trainer(options: dict | None, *, sleeps: bool) -> Callable[[], None]:
 
 def measure(variants: dict[str, dict | None], sleeps: bool, turns: int) -> None:
     join_ranks()
+    torch.set_flush_denormal(True)  # One batch is soon learnt, and subnormal gradients are slow.
     steps = {name: trainer(options, sleeps=sleeps) for name, options in variants.items()}
     times: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(turns):
