@@ -12,7 +12,7 @@ from tests.checkpoint.test_resume import load, on_ranks, save
 from tests.optim.test_state import gossip, paper, tuned
 from tests.ranks import run_ranks
 from tests.training import Job, streaming, wrapped
-from torchdprox import AllReduce, DistributedGossip, SimulatedAllReduce, topology
+from torchdprox import AllReduce, DistributedGossip, SimulatedAllReduce, Streaming, topology
 from torchdprox.checkpoint.files import FORMAT_VERSION
 from torchdprox.prox import Sparsity
 
@@ -70,7 +70,9 @@ def check(rank, size, name, version, folder):
     assert job.steps == 23
     expected = torch.load(folder / f"expected{rank}.pt")
     assert torch.equal(job.weights(), expected["loaded"])
-    torch.testing.assert_close(go_on(job, rank), expected["continued"])
+    # `flatten` magnifies rounding, which differs between processors.
+    tolerance = {"rtol": 0, "atol": 1e-3} if isinstance(job.optimizer, Streaming) else {}
+    torch.testing.assert_close(go_on(job, rank), expected["continued"], **tolerance)
 
 
 def write(rank, size, name, version, folder):
