@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import churn, churn_sites
+from benchmarks.failures import churn, sites
 from tests import ranks  # noqa: F401 (It has the fork server do the slow imports.)
 
 
@@ -12,6 +12,6 @@ def test_random_events_end_in_one_accurate_model():
 
 
 def test_streaming_also_outlives_its_coordinator_and_all_its_workers():
-    upheavals = [churn_sites.lose_coordinator, churn_sites.lose_all]
-    accuracy, _ = churn_sites.ordeal(churn.Data.load(None), 4, upheavals, calm=50)
+    upheavals = [sites.lose_coordinator, sites.lose_all]
+    accuracy, _ = sites.ordeal(churn.Data.load(None), 4, upheavals, calm=50)
     assert accuracy > 0.85

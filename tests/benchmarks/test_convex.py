@@ -6,9 +6,9 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import load_digits
 
-from benchmarks import baselines
-from benchmarks.convex_problems import Logistic, read_sensors
-from benchmarks.tuning import Trial, grid, race
+from benchmarks.convex import baselines
+from benchmarks.convex.problems import Logistic, read_sensors
+from benchmarks.convex.tuning import Trial, grid, race
 from torchdprox import topology
 
 RING = topology.ring(8)

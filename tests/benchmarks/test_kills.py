@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks import kills
+from benchmarks.failures import kills
 
 
 @pytest.mark.slow

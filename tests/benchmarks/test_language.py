@@ -9,9 +9,9 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 import torchdprox as tdp
-from benchmarks import language_methods as methods
-from benchmarks import language_runs, language_time
-from benchmarks.language_runs import Curve, Runs, gradients
+from benchmarks.loss import methods
+from benchmarks.loss import runs as language_runs
+from benchmarks.loss.runs import Curve, Runs, gradients
 from examples.character_model import Corpus, Transformer, adamw, next_character_loss
 from tests.ranks import run_ranks
 
@@ -144,13 +144,3 @@ def test_tuning_finds_the_best_setting_and_repeats_no_run(tmp_path, monkeypatch)
         best = Runs(TEXTS, 1, tmp_path).tune(methods.DDP, {"a": 4, "b": 0}, axes, WORKERS)
         assert best == {"a": 1, "b": 4}
     assert len(seen) == len(set(seen))
-
-
-def test_steps_to_a_loss_take_the_shortest_schedule_that_reaches_it(monkeypatch):
-    def train(corpus, method, setting, workers, steps, seed):
-        return Curve([0], [1 / steps if seed else 1.0])
-
-    monkeypatch.setattr(language_runs, "train", train)
-    runs = Runs(TEXTS, 1000)
-    assert language_time.steps_to(1 / 1250, runs, methods.DDP, {}, [1]) == 1300
-    assert language_time.steps_to(1 / 1250, runs, methods.DDP, {}, [0, 1]) == float("inf")

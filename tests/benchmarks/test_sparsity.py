@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.sparsity import SCHEDULES, Trial
+from benchmarks.sparsity.mlp import SCHEDULES, Trial
 from examples.example_data import load_images
 
 

@@ -1,0 +1,1 @@
+"""Convex problems, against tuned peers."""

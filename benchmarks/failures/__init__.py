@@ -1,0 +1,1 @@
+"""Runs that survive kills, freezes and partitions."""

@@ -1,0 +1,1 @@
+"""Ranks, slow links and timing, for all benchmarks."""

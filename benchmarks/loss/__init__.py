@@ -1,0 +1,1 @@
+"""DDP's loss on a sliver of its bytes, in the simulator."""

@@ -1,0 +1,127 @@
+"""Trains the character transformer with one method, tunes a method, and remembers the results."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, grad, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
+from tqdm import trange
+
+from benchmarks.loss.methods import Method, Streaming
+from examples.character_model import (
+    BATCH,
+    CONTEXT,
+    Corpus,
+    Transformer,
+    next_character_loss,
+    warm_up_and_decay,
+)
+
+TUNING_SEED = 1000
+Setting = dict[str, Any]
+
+
+class Curve(NamedTuple):
+    """The bytes that each worker has sent, and the validation loss of the workers' average."""
+
+    sent: list[float]
+    losses: list[float]
+
+
+def gradients(model: nn.Module, weights: Tensor, inputs: Tensor, targets: Tensor) -> Tensor:
+    """Each worker's gradient, for a row of `weights` each."""
+    shapes = {name: param.shape for name, param in model.named_parameters()}
+
+    def loss(row: Tensor, inputs: Tensor, targets: Tensor) -> Tensor:
+        parts = row.split([shape.numel() for shape in shapes.values()])
+        params = {name: part.view(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+        return next_character_loss(functional_call(model, params, inputs), targets)
+
+    return vmap(grad(loss))(weights, inputs, targets)
+
+
+@functools.cache
+def compiled_gradients(characters: int, workers: int) -> Callable[..., Tensor]:
+    """`gradients`, about twice as fast after half a minute of compiling."""
+    model = Transformer(characters)
+    weights = nn.utils.parameters_to_vector(model.parameters()).detach().repeat(workers, 1)
+    tokens = [torch.zeros(workers, BATCH, CONTEXT, dtype=torch.long) for _ in range(2)]
+    traced = make_fx(lambda w, x, y: gradients(model, w, x, y))(weights, *tokens)
+    return torch.compile(traced, dynamic=False)
+
+
+@torch.no_grad()
+def train(
+    corpus: Corpus, method: type[Method], setting: Setting, workers: int, steps: int, seed: int
+) -> Curve:
+    """The seed decides the first weights and the batches, whatever the method."""
+    gradient_of = compiled_gradients(len(corpus.characters), workers)
+    torch.manual_seed(seed)
+    model = Transformer(len(corpus.characters))
+    weights = nn.Parameter(nn.utils.parameters_to_vector(model.parameters()).repeat(workers, 1))
+    shapes = {"shapes": [p.shape for p in model.parameters()]} if method is Streaming else {}
+    run, curve = method(weights, **shapes, **setting), Curve([], [])
+    scheduler = torch.optim.lr_scheduler.LambdaLR(run.optimizer, warm_up_and_decay(steps))
+    checks = {steps} if seed else {steps * eighth // 8 for eighth in range(1, 9)}  # For the plot.
+    for step in trange(
+        1, steps + 1, desc=f"{method.__name__} {setting}", leave=False, disable=None
+    ):
+        batch = (part.contiguous() for part in corpus.draw(workers))
+        weights.grad = gradient_of(weights.detach(), *batch)
+        run.step()
+        scheduler.step()
+        if step in checks:
+            nn.utils.vector_to_parameters(run.delivered(), model.parameters())
+            curve.sent.append(run.sent)
+            curve.losses.append(corpus.validation_loss(model))
+    return curve
+
+
+class Runs:
+    """Runs on one set of texts. With a `cache` folder, none is computed twice."""
+
+    def __init__(self, texts: Sequence[str], steps: int, cache: Path | None = None) -> None:
+        self.corpus, self.steps, self._cache = Corpus(texts), steps, cache
+        self._texts, self._known = _digest(texts), {}
+
+    def curve(self, method: type[Method], setting: Setting, workers: int, seed: int) -> Curve:
+        task = workers, self.steps, seed
+        key = f"{method.__name__}-{_digest([self._texts, setting, task])}"
+        file = self._cache / f"{key}.json" if self._cache else None
+        if file and file.exists():
+            return Curve(*json.loads(file.read_text()))
+        if key not in self._known:
+            self._known[key] = train(self.corpus, method, setting, *task)
+        if file:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(json.dumps(self._known[key]))
+        return self._known[key]
+
+    def tune(
+        self, method: type[Method], start: Setting, axes: Mapping[str, Sequence], workers: int
+    ) -> Setting:
+        """Move to a better neighbour along any axis, until there is none."""
+
+        def loss(setting: Setting) -> float:
+            value = self.curve(method, setting, workers, TUNING_SEED).losses[-1]
+            return value if math.isfinite(value) else math.inf
+
+        for name, values in axes.items():
+            place = values.index(start[name])
+            for value in [*values[place + 1 : place + 2], *values[max(0, place - 1) : place]]:
+                if loss(neighbour := start | {name: value}) < loss(start):
+                    return self.tune(method, neighbour, axes, workers)
+        return start
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

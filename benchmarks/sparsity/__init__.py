@@ -1,0 +1,1 @@
+"""Sparse training, against pruning."""
