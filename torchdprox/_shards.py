@@ -5,7 +5,9 @@ Each function leaves a plain tensor as it is. DTensor is imported only once one 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -13,6 +15,18 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchdprox import _wire
+
+_GUARD: ContextVar[Callable[[], None]] = ContextVar("guard", default=lambda: None)
+
+
+@contextmanager
+def guarded_by(guard: Callable[[], None]) -> Iterator[None]:
+    """Call `guard` before each collective of a worker's ranks. It raises if any will not come."""
+    token = _GUARD.set(guard)
+    try:
+        yield
+    finally:
+        _GUARD.reset(token)
 
 
 def is_sharded(tensor: Any) -> bool:
@@ -60,6 +74,7 @@ def whole(param: Any, rows: Tensor) -> Tensor:
     """Join the shards of a tensor like `param` with a worker axis. All shards' ranks call this."""
     if not is_sharded(param):
         return rows
+    _GUARD.get()()
     return _on_mesh(param, rows[0].contiguous()).full_tensor().to(rows.device).unsqueeze(0)
 
 
@@ -111,7 +126,8 @@ class WorkerRanks:
     def total(self, values: Tensor) -> Tensor:
         """Sum in place over the ranks."""
         for group in self._groups:
-            message = values.to(_host_or_device(group)) if values.is_cpu else values
+            _GUARD.get()()
+            message = values.to(host_or_device(group)) if values.is_cpu else values
             dist.all_reduce(message, group=group)
             values.copy_(message)
         return values
@@ -119,9 +135,14 @@ class WorkerRanks:
     def gather(self, values: list[Any]) -> list[Any]:
         """Join the ranks' lists of plain data."""
         for group in self._groups:
-            parts = _all_gather_bytes(_wire.to_bytes(values), group)
-            values = [value for part in parts for value in _wire.from_bytes(part)]
+            _GUARD.get()()
+            values = gather_plain(values, group)
         return values
+
+
+def gather_plain(values: list[Any], group: Any) -> list[Any]:
+    parts = _all_gather_bytes(_wire.to_bytes(values), group)
+    return [value for part in parts for value in _wire.from_bytes(part)]
 
 
 def _on_mesh(param: Any, shard: Tensor) -> Any:
@@ -132,7 +153,7 @@ def _on_mesh(param: Any, shard: Tensor) -> Any:
     )
 
 
-def _host_or_device(group: Any) -> str:
+def host_or_device(group: Any) -> str:
     """Where values from the host must be for the group to send them."""
     devices = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
     return "cpu" if "cpu" in devices else devices[0]
@@ -140,7 +161,7 @@ def _host_or_device(group: Any) -> str:
 
 def _all_gather_bytes(own: Tensor, group: Any) -> list[Tensor]:
     """Return each rank's bytes, padded to the longest."""
-    device = _host_or_device(group)
+    device = host_or_device(group)
     longest = torch.tensor(len(own), device=device)
     dist.all_reduce(longest, dist.ReduceOp.MAX, group)
     padded = nn.functional.pad(own, (0, int(longest) - len(own))).to(device)

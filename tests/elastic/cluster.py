@@ -104,14 +104,14 @@ class Cluster:
         self.send(name, signal.SIGKILL)
         self.processes[name].join()
 
-    def wait_for_group(self, names, steps=3):
+    def wait_for_group(self, names, steps=3, size=None):
         """Wait until just these workers have taken some more steps together."""
         workers = [self.workers[name] for name in names]
 
         def are_together():
             for name in names:
                 assert self.processes[name].is_alive(), self.outcome(name)
-            return all(worker.size == len(names) for worker in workers)
+            return all(worker.size == (size or len(names)) for worker in workers)
 
         wait_until(are_together)
         goal = max(worker.steps for worker in workers) + steps

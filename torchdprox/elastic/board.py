@@ -27,9 +27,15 @@ class _Seat:
 
 
 class Board:
-    """The latest report of each connected worker, and what follows from them."""
+    """The latest report of each connected worker, and what follows from them.
 
-    def __init__(self, start_window: float = START_WINDOW, run_name: str = "") -> None:
+    Where workers have several processes, each lane has a board. Only the first forms quorums.
+    """
+
+    def __init__(
+        self, start_window: float = START_WINDOW, run_name: str = "", lane: int = 0
+    ) -> None:
+        self._log = log.debug if lane else log.info
         self._start_window, self._run_name = start_window, run_name
         self._lock = threading.Lock()
         self._seats: dict[str, _Seat] = {}
@@ -47,14 +53,14 @@ class Board:
             self._last_report = now
             self._require_same_run(status)
             if status.id not in self._seats:
-                log.info("%s arrived", status.name)
+                self._log("%s arrived", status.name)
                 self._seats[status.id] = _Seat(status, now)
                 self._departed.discard(status.id)
                 self._last_arrival = now
             seat = self._seats[status.id]
             if status.connection >= seat.status.connection:
                 if status.fetching and not seat.status.fetching:
-                    log.info("%s is fetching the model", status.name)
+                    self._log("%s is fetching the model", status.name)
                 seat.status, seat.heard = status, now
                 seat.settings = status.settings or seat.settings
                 self._log_group(status)
@@ -71,7 +77,7 @@ class Board:
             self._departed.add(status.id)
             if status.finished:
                 self._finished[status.run] = status.term
-            log.info("%s %s", status.name, "finished" if status.finished else "is gone")
+            self._log("%s %s", status.name, "finished" if status.finished else "is gone")
             return True
 
     def workers(self) -> list[dict[str, Any]]:
@@ -168,7 +174,7 @@ class Board:
         changes += [f"-{name}" for id, name in self._members.items() if id not in names]
         self._group, self._members = (status.run, status.term), names
         if changes:
-            log.info("step %d: %d in the run (%s)", status.steps, len(names), " ".join(changes))
+            self._log("step %d: %d in the run (%s)", status.steps, len(names), " ".join(changes))
 
 
 def _called(run_name: str) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdprox.elastic import rounding
 from torchdprox.elastic.contact import Contact
+from torchdprox.elastic.crew import Crew
 from torchdprox.elastic.fetching import Chunk, Fetch, Supplier, cut, service_of
 from torchdprox.elastic.links import Links
 from torchdprox.elastic.tls import Port
@@ -29,8 +30,15 @@ class CatchUp:
     """
 
     def __init__(
-        self, member: Participant, contact: Contact, port: Port, timeout: float, patience: float
+        self,
+        member: Participant,
+        contact: Contact,
+        crew: Crew,
+        port: Port,
+        timeout: float,
+        patience: float,
     ) -> None:
+        self._crew = crew
         self._member, self._contact, self._port, self._timeout = member, contact, port, timeout
         self._fetch: Fetch | None = None
         alive = weakref.ref(member)  # The port's thread must not keep the worker in the run.
@@ -50,7 +58,7 @@ class CatchUp:
         try:
             outlook = contact.report(fetching=True, asking=False, note=None, addresses=None)
             if outlook and outlook.offers:
-                own, credentials = self._member.common().tensors, self._port.credentials
+                own, credentials = self._member.common(), self._port.credentials
                 self._fetch = Fetch(
                     own, contact.settings, outlook.offers, credentials, self._timeout
                 )
@@ -80,7 +88,8 @@ class CatchUp:
         fetched = self._fetch.copies if self._fetch and is_needy else {}
         claims = communicator.gather({token: list(copies) for token, copies in fetched.items()})
         sent = {peer: {} if is_needy else self._copies_of(claims[peer]) for peer in needy}
-        update = _Update(communicator, links, tensors, sent)
+        update = _Update(communicator, links, tensors, cut(self._member.common()), sent)
+        update.share_grids(self._crew)
         for copies in fetched.values():
             update.received |= copies
         update.send_changes()
@@ -115,9 +124,10 @@ class _Update:
         communicator: Communicator,
         links: Links,
         tensors: list[Tensor],
+        chunks: list[Chunk],
         sent: dict[int, dict[int, Tensor]],
     ) -> None:
-        self._links, self._tensors, self._sent, self._chunks = links, tensors, sent, cut(tensors)
+        self._links, self._tensors, self._sent, self._chunks = links, tensors, sent, chunks
         self.received: dict[int, Tensor] = {}
         self._plans: dict[tuple[int, int], list[int]] = {}  # The chunks, by source and receiver.
         self._grids: _Grids = {}
@@ -126,7 +136,15 @@ class _Update:
             for peer, packed in offered.items():
                 self._plans[source, peer] = packed[0]
                 for number, grid in _unpacked(packed, self._chunks).items():
-                    self._grids[number] = grid.maximum(self._grids.get(number, grid))
+                    self._coarsen(number, grid)
+
+    def share_grids(self, crew: Crew) -> None:
+        """What a worker's processes replicate, as under DDP, they must all round alike."""
+        crew.confirm()
+        numbers = {chunk: number for number, chunk in enumerate(self._chunks)}
+        for grids in crew.gather({self._chunks[n]: grid for n, grid in self._grids.items()}):
+            for chunk in grids.keys() & numbers.keys():
+                self._coarsen(numbers[chunk], grids[chunk])
 
     def send_changes(self) -> None:
         links, grids = self._links, self._grids
@@ -164,6 +182,9 @@ class _Update:
                 yield torch.cat(list(parts)).view(tensor.shape)
             else:
                 yield None
+
+    def _coarsen(self, number: int, grid: Tensor) -> None:
+        self._grids[number] = grid.maximum(self._grids.get(number, grid))
 
     def _finest_grids(self, copies: dict[int, Tensor]) -> _Grids:
         grids = {n: rounding.grid_between(self._own(n), copy) for n, copy in copies.items()}

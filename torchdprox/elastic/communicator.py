@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import secrets
 import socket
 import time
 import weakref
@@ -12,12 +13,16 @@ from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
+from torch import Tensor
+
 from torchdprox._checks import count
+from torchdprox._shards import guarded_by
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.credentials import Credentials
+from torchdprox.elastic.crew import Crew
 from torchdprox.elastic.family import Family
 from torchdprox.elastic.links import Links
-from torchdprox.elastic.protocol import SILENCE, Figure, Refused, checked_run
+from torchdprox.elastic.protocol import SILENCE, Figure, Refused, Status, checked_run
 from torchdprox.elastic.quorum import NoCoordinator
 from torchdprox.elastic.regrouping import Regrouping, warn
 from torchdprox.elastic.tls import Port
@@ -25,6 +30,7 @@ from torchdprox.gossip.communicator import GossipError
 from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.transports.base import as_timeout
 from torchdprox.optim.participant import Participant
+from torchdprox.topology import complete
 
 _HEARTBEAT_TIMEOUT = timedelta(seconds=10)
 _PUBLISH_EVERY = 0.5  # Seconds. The figures may have to be read from a device.
@@ -57,6 +63,8 @@ class ElasticGossip(DistributedGossip):
         announce: The "HOST:PORT" under which the others reach that port, as behind NAT.
         heartbeat_timeout: A worker from which the coordinator hears nothing for this long is left
             out, even before `timeout`. By default 10 seconds, or `timeout` if that is less.
+        worker_group: The process group of a worker that has several processes, with FSDP2 or DDP
+            inside. All of them build the communicator together, and each takes a port.
     """
 
     may_grow = True
@@ -76,8 +84,12 @@ class ElasticGossip(DistributedGossip):
         bind: str | None = None,
         announce: str | None = None,
         heartbeat_timeout: float | timedelta | None = None,
+        worker_group: Any = None,
     ) -> None:
-        self.name = f"{socket.gethostname()}:{os.getpid()}" if name is None else str(name)
+        crew = self._crew = Crew(worker_group)
+        self.worker_group = crew.group
+        name = f"{socket.gethostname()}:{os.getpid()}" if name is None else str(name)
+        worker_id, self.name = crew.gather((secrets.token_hex(8), name))[0]
         timeout = as_timeout(timeout)
         usual = max(5 * timeout, timedelta(seconds=20))
         patience = usual if patience is None else as_timeout(patience, "patience")
@@ -88,18 +100,18 @@ class ElasticGossip(DistributedGossip):
         closed = None if credentials is None else Credentials(credentials)
         self._contact = Contact(
             address,
-            self.name,
-            checked_run(run),
+            Status(worker_id, self.name, run_name=checked_run(run), lane=crew.lane),
             closed,
             timeout.total_seconds(),
             _longest_silence(heartbeat_timeout, timeout),
         )
-        port = Port(closed, bind, announce)
+        port = Port(closed, bind, announce, crew.lane)
         self._group = Regrouping(
-            self, self._use, self._family, self._contact, port, min_workers, timeout, patience
+            self, self._use, self._family, self._contact, crew, port, min_workers, timeout, patience
         )
-        super().__init__(self._family(1), group=self._group.links, compression=compression)
+        crew.on_loss = self._group.hang_up
         self._joined = self._busy = False
+        super().__init__(self._family(1), group=self._group.links, compression=compression)
         self._published = 0.0
 
     @property
@@ -127,7 +139,15 @@ class ElasticGossip(DistributedGossip):
 
     def gather(self, value: Any) -> list[Any]:
         """Return every member's plain data, in rank order. Nothing is ever unpickled."""
-        return self._gather_plain(value, self._group.message_limit)
+        with self._in_all_lanes():
+            return self._gather_plain(value, self._group.message_limit)
+
+    def broadcast(self, message: Tensor) -> None:
+        with self._in_all_lanes():
+            super().broadcast(message)  # `average` ends with this too.
+
+    def confirm(self) -> None:
+        self._crew.confirm()
 
     def leave(self) -> None:
         """Leave the run for good. The others go on at once, as they do when the process ends."""
@@ -149,12 +169,13 @@ class ElasticGossip(DistributedGossip):
         self._busy = True
         self._group.begin_operation()
         try:
-            if kind == "step":
-                result = self._step(action)
-            elif self._joined:
-                result = self._together(kind, action)
-            else:
-                return self._join(optimizer, action)
+            with guarded_by(self._crew.confirm):
+                if kind == "step":
+                    result = self._step(action)
+                elif self._joined:
+                    result = self._together(kind, action)
+                else:
+                    return self._join(optimizer, action)
         except (KeyboardInterrupt, SystemExit):
             # Messages may be under way, which must not meet a later step's.
             self._group.links.close()
@@ -168,7 +189,7 @@ class ElasticGossip(DistributedGossip):
     def require_reached(self, steps: int, checkpoint: str) -> None:
         group = self._group
         outlook = self._contact.report() if steps > group.member.steps else None
-        if outlook and outlook.ahead is not None:
+        if self._crew.any(outlook is not None and outlook.ahead is not None):
             group.regroup("load")  # The others have left it out, and may have saved since.
         if steps > group.member.steps:
             group.hang_up()
@@ -178,6 +199,11 @@ class ElasticGossip(DistributedGossip):
                 "from there, stop them and start this worker first, or start all together with "
                 "min_workers. To join them instead, move that folder away."
             )
+
+    def _in_all_lanes(self) -> contextlib.AbstractContextManager[None]:
+        """The user's own calls are a process's own, and so are those that send nothing."""
+        is_shared = self._busy and self.size > 1
+        return self._crew.exchanging() if is_shared else contextlib.nullcontext()
 
     def _publish(self) -> None:
         """Give the coordinator this worker's figures, with its next heartbeat."""
@@ -194,6 +220,8 @@ class ElasticGossip(DistributedGossip):
 
     def _use(self, links: Links) -> None:
         self._replace(self._family(links.size), links)
+        # Between two workers, gossip sends as much, in half the time.
+        self.reduces = links.size > 2 and repr(self.topology) == repr(complete(links.size))
 
     def _join(self, optimizer: Any, admit: Callable[[], Any]) -> Any:
         member = Participant(optimizer)
@@ -237,13 +265,18 @@ class ElasticGossip(DistributedGossip):
         return self._group.member.steps < self._group.front or self._group.idle > 0
 
     def _is_called(self) -> bool:
-        outlook = self._contact.outlook
-        return bool(self._group.links.failure or (outlook and (outlook.called or outlook.broken)))
+        outlook, leads = self._contact.outlook, not self._crew.lane
+        is_called = outlook and (outlook.broken or (leads and outlook.called))
+        return self._crew.any(bool(self._group.links.failure or is_called))
 
     def _together(self, kind: str, action: Callable[[], Any]) -> Any:
         """Carry out an operation on all members. Nobody returns before all have done so."""
         result, error, done, waited = None, None, False, False
-        called = self._is_called() if kind == "finalize" else self._group.links.failure
+        called = (
+            self._is_called()
+            if kind == "finalize"
+            else self._crew.any(bool(self._group.links.failure))
+        )
         while not (self._group.late and kind in ("save", "load")):
             if called or error:
                 try:
@@ -264,14 +297,16 @@ class ElasticGossip(DistributedGossip):
             try:
                 done = False
                 self._open(kind)
-                result, done = action(), True
+                result = action()
+                self.confirm()
+                done = True
                 self.gather(None)
             except GossipError as caught:
                 error = caught
             else:
                 # Whoever exits may reset a link, and so swallow the last message sent over it.
                 with contextlib.suppress(GossipError):
-                    self.gather(None)
+                    self._gather_plain(None, 0)
                 break
         else:
             return _skip(kind, "this worker is catching up with live peers")

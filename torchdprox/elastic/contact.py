@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import secrets
 import socket
 import threading
 import time
@@ -42,8 +41,7 @@ class Contact:
     def __init__(
         self,
         address: str,
-        name: str,
-        run_name: str,
+        status: Status,
         credentials: Credentials | None,
         timeout: float,
         heartbeat_timeout: float,
@@ -51,7 +49,7 @@ class Contact:
         self.address = protocol.join_address(*protocol.split_address(address))
         self._credentials = credentials
         self._timeout, self._heartbeat_timeout = timeout, heartbeat_timeout
-        self.status = Status(secrets.token_hex(8), name, run_name=run_name)
+        self.status = status
         self.outlook: Outlook | None = None
         self.trouble, self.refused = "", False
         self.settings: dict[str, str] = {}

@@ -40,7 +40,9 @@ class Coordinator:
         metrics: str | None = None,
         start_window: float = START_WINDOW,
     ) -> None:
-        self.board = Board(number(start_window, "the start window"), protocol.checked_run(run))
+        self._options = number(start_window, "the start window"), protocol.checked_run(run)
+        self.board = Board(*self._options)
+        self._boards = {0: self.board}  # By lane.
         own = None if credentials is None else Credentials(credentials)
         services = Services(coordinator=self._serve_worker, status=self._serve_status)
         with ExitStack() as cleanup:
@@ -83,7 +85,7 @@ class Coordinator:
             with connection.makefile("rb") as file:
                 while True:
                     status = Status(**protocol.read(file)).checked()
-                    outlook = self.board.hear(status)
+                    outlook = self._board_of(status).hear(status)
                     last = status
                     connection.settimeout(_DAY)  # Only a worker may stay and keep silent.
                     protocol.write(connection, vars(outlook))
@@ -94,7 +96,12 @@ class Coordinator:
             log.warning("ignored %s, which is no worker of this release", host)
         finally:
             if last is not None:
-                self.board.part(last)
+                self._board_of(last).part(last)
+
+    def _board_of(self, status: Status) -> Board:
+        if status.lane not in self._boards:
+            self._boards.setdefault(status.lane, Board(*self._options, status.lane))
+        return self._boards[status.lane]
 
 
 def _is_loopback(address: str) -> bool:

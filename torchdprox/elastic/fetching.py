@@ -58,8 +58,9 @@ class Copy(NamedTuple):
     epoch: object
 
 
-def cut(tensors: Sequence[Tensor]) -> list[Chunk]:
-    entries = sum(tensor.numel() for tensor in tensors)
+def cut(common: Common) -> list[Chunk]:
+    """All processes of a worker cut a tensor that they replicate at the same places."""
+    tensors, entries = common.tensors, common.weights
     length = min(_LONGEST, max(_SHORTEST, entries // _CHUNKS // _SHORTEST * _SHORTEST))
     return [
         Chunk(index, start, min(start + length, tensor.numel()))
@@ -111,7 +112,7 @@ class Supplier:
                 (common, settings, patience), current = seen, turn
                 if common.epoch is None or layout != layout_of(common.tensors, settings):
                     return
-                chunks = cut(common.tensors)
+                chunks = cut(common)
                 connection.settimeout(patience)
             values, before = chunks[number].of(common.tensors), copies.get(number)
             grid = None
@@ -156,24 +157,24 @@ class Fetch:
     """One newcomer's copy. What no member could give is left for the hand-over.
 
     Args:
-        tensors: The newcomer's own, which are laid out alike.
+        own: The newcomer's tensors, which are laid out alike.
         offers: The address of each member, by its id.
         timeout: Seconds for which a member may be silent.
     """
 
     def __init__(
         self,
-        tensors: Sequence[Tensor],
+        own: Common,
         settings: dict[str, str],
         offers: Mapping[str, str],
         credentials: Credentials | None,
         timeout: float,
     ) -> None:
         def connect(worker_id: str, token: str) -> socket.socket:
-            greeting = token, layout_of(tensors, settings)
+            greeting = token, layout_of(own.tensors, settings)
             return dial(offers[worker_id], credentials, service_of(worker_id), timeout, greeting)
 
-        self._tensors, self._chunks = tensors, cut(tensors)
+        self._tensors, self._chunks = own.tensors, cut(own)
         self._sources = [_Source(partial(connect, worker_id)) for worker_id in offers]
         self._wanted = deque(range(len(self._chunks)))
 

@@ -15,6 +15,7 @@ BEAT = 0.15  # Seconds between a worker's reports.
 SILENCE = 1.0  # A quorum does not wait for a worker that has been silent for this long.
 START_WINDOW = 1.5 * SILENCE  # Workers that arrive this close together found a run together.
 _LONGEST_LINE = 1 << 24
+_MOST_LANES = 1 << 12
 
 Figure = int | float | str | None
 
@@ -47,6 +48,7 @@ class Status:
     evaluating: bool = False  # Its optimizer is in eval mode, so the others allow it more time.
     offer: str = ""  # Where newcomers can fetch the anchor from it.
     fetching: bool = False  # It is doing so from others.
+    lane: int = 0  # Which of its worker's processes this is; see `crew`.
     figures: dict[str, Any] = field(default_factory=dict)  # Numbers and names, for display.
     waited: dict[str, float] = field(default_factory=dict)  # Seconds, for each peer.
 
@@ -61,6 +63,8 @@ class Status:
             raise TypeError("figures")
         if not all(isinstance(seconds, float) for seconds in self.waited.values()):
             raise TypeError("waited")
+        if not 0 <= self.lane < _MOST_LANES:
+            raise TypeError("lane")
         return self
 
 

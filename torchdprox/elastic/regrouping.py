@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import secrets
 import sys
 import time
 import warnings
@@ -20,6 +21,7 @@ from torch import Tensor
 from torchdprox import _wire
 from torchdprox.elastic.catching_up import CatchUp
 from torchdprox.elastic.contact import Contact
+from torchdprox.elastic.crew import Crew
 from torchdprox.elastic.family import Family
 from torchdprox.elastic.gloo import GlooLinks
 from torchdprox.elastic.links import Links
@@ -55,6 +57,7 @@ class Regrouping:
         use: Callable[[Links], None],
         family: Family,
         contact: Contact,
+        crew: Crew,
         port: Port,
         min_workers: int,
         timeout: timedelta,
@@ -62,6 +65,7 @@ class Regrouping:
     ) -> None:
         self._communicator, self._use, self._family = communicator, use, family
         self._contact, self._port, self._name = contact, port, contact.status.name
+        self._crew = crew
         self.min_workers, self._timeout, self.patience = min_workers, timeout, patience
         self.links = self._new_links([self._name], 0)
         self.hang_up = weakref.finalize(self, _hang_up, contact, port, os.getpid())
@@ -83,7 +87,7 @@ class Regrouping:
         self.describe()
         if member.is_anchored:
             seconds = self._timeout.total_seconds(), self.patience.total_seconds()
-            self._catch_up = CatchUp(member, self._contact, self._port, *seconds)
+            self._catch_up = CatchUp(member, self._contact, self._crew, self._port, *seconds)
 
     def begin_operation(self) -> None:
         self._began = time.monotonic()
@@ -108,11 +112,12 @@ class Regrouping:
     ) -> Verdict:
         """Return once this worker is in a new, connected group whose members all have state."""
         contact, member, joined_at = self._contact, self.member, self._joined_at
-        contact.active = None
         try:
             while True:
+                contact.active = time.monotonic()
                 self.links.close()
                 self.links.background.finish()  # Or it would go on over the next group's links.
+                self._crew.recover()
                 status = contact.status
                 note = Note(self._name, status.id, "", digest(contact.settings), kind)._replace(
                     kind="join" if self.late and kind in ("found", "save", "load") else kind,
@@ -124,8 +129,6 @@ class Regrouping:
                     min_workers=self._needed(kind, done),
                 )
                 verdict = self._await_verdict(note)
-                if not self.own(verdict.members):
-                    continue  # The others are in the middle of something.
                 self._count_try(verdict, error)
                 try:
                     self._form(verdict, kind)
@@ -157,14 +160,39 @@ class Regrouping:
         return 1 if done or (self._stranded and kind != "step") else self.min_workers
 
     def _await_verdict(self, note: Note) -> Verdict:
-        timeout, patience = self._timeout.total_seconds(), self.patience.total_seconds()
+        """Return a verdict that makes this worker a member, on all of its processes."""
+        note = note._replace(lanes=self._open_lanes())
         try:
-            waited = time.monotonic() - self._began
-            prepare = self._catch_up.fetch if self._catch_up else lambda: None
-            verdict = Request(self._contact, waited, timeout, patience, prepare).verdict(note)
-        except GossipError:
+            return self._crew.follow(lambda: self._ask(note))
+        except (GossipError, ValueError):
             self._stranded = True
+            if self._crew.any(self._contact.closed):
+                self.hang_up()
             raise
+
+    def _open_lanes(self) -> list[str]:
+        """Let each process fetch its shard, and return the new tickets of all but the leader."""
+        if self._crew.size == 1:
+            return []
+        ticket = secrets.token_hex(8)
+        outlook = self._contact.report(ticket=ticket, addresses=None)
+        if self._catch_up and outlook and outlook.ahead is not None:
+            self._catch_up.fetch()
+        return self._crew.gather(ticket)[1:]
+
+    def _ask(self, note: Note) -> Verdict:
+        timeout, patience = self._timeout.total_seconds(), self.patience.total_seconds()
+        prepare = self._catch_up.fetch if self._catch_up else lambda: None
+        verdict, self._contact.active = Verdict(), None
+        while not self.own(verdict.members):  # The others are in the middle of something.
+            waited = time.monotonic() - self._began
+            verdict = Request(self._contact, waited, timeout, patience, prepare).verdict(note)
+            self._require_welcome(verdict, note)
+        if self._crew.size > 1:  # If another process has stalled, no quorum may wait for this one.
+            self._contact.report(asking=False)
+        return verdict
+
+    def _require_welcome(self, verdict: Verdict, note: Note) -> None:
         if self.own(verdict.refused):
             self._refuse(verdict.holders[0])
         if self.own(verdict.expelled):
@@ -174,7 +202,6 @@ class Regrouping:
                 f"called {note.kind}() at step {note.steps}, and most workers did not. Let all "
                 "workers save and finalize at the same value of optimizer.steps."
             )
-        return verdict
 
     def _refuse(self, model: Note) -> NoReturn:
         own, outlook = self._contact.settings, self._contact.report(compare_with=model.id)
@@ -207,7 +234,7 @@ class Regrouping:
         communicator = self._communicator
         rank = [note.id for note in notes].index(contact.status.id)
         stamp = {"run": verdict.run, "term": verdict.term, "steps": verdict.steps}
-        peers = {note.id: note.ticket for note in notes}
+        peers = {note.id: note.ticket_in(self._crew.lane) for note in notes}
         holds = notes[rank] in verdict.holders
         # State may take long to send, so from here on it is the board that tells of losses.
         links = self._new_links([note.name for note in notes], rank)
@@ -228,6 +255,7 @@ class Regrouping:
             self._catch_up.offer()
         else:
             member.regroup()
+        self._crew.confirm()
         contact.report(**stamp)
         communicator.gather(None)
         links.timeout = self._timeout
@@ -313,14 +341,18 @@ class Regrouping:
             text = f"Refused {names}, whose set-up differs. {rest}"
         else:
             return
-        warn(text)
+        if not self._crew.lane:
+            warn(text)
 
     def own(self, notes: Sequence[Note]) -> list[Note]:
         return [note for note in notes if note.id == self._contact.status.id]
 
     def describe(self) -> None:
         self._options = self.member.group_options() | self._options
-        self._contact.settings = self.member.settings() | self._options | self._family.settings
+        settings = self.member.settings() | self._options | self._family.settings
+        if self._crew.size > 1:
+            settings = {"the number of processes": str(self._crew.size)} | settings
+        self._contact.settings = settings
         self._model_bytes = self.member.nbytes
 
 

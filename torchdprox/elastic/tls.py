@@ -40,22 +40,22 @@ _LONGEST_CLOSE = 2.0  # Seconds.
 class Port:
     """A worker's one port, which outlasts its groups. It listens once it is bound or asked for.
 
+    In a worker of several processes, each takes the port after that of the one before.
+
     Attributes:
         services: What other members can call there, whether or not this worker is in a step.
     """
 
     def __init__(
-        self, credentials: Credentials | None, bind: str | None, announce: str | None
+        self, credentials: Credentials | None, bind: str | None, announce: str | None, lane: int = 0
     ) -> None:
         self.credentials, self.services = credentials, Services()
-        self._announced = announce
+        self._announced = None if announce is None else _shifted(announce, lane)
         self._listener: Listener | None = None
-        if announce is not None:
-            protocol.split_address(announce)
-            if bind is None or not protocol.split_address(bind)[1]:
-                raise ValueError("announce needs a fixed port. Pass bind='0.0.0.0:PORT' as well.")
+        if announce is not None and (bind is None or not protocol.split_address(bind)[1]):
+            raise ValueError("announce needs a fixed port. Pass bind='0.0.0.0:PORT' as well.")
         if bind is not None:
-            self._listen(bind)
+            self._listen(_shifted(bind, lane))
 
     def address(self, own_host: str) -> str:
         """Return where peers call this worker, which reaches the coordinator from `own_host`."""
@@ -76,6 +76,11 @@ class Port:
             ) from error
         in_background(self._listener.serve_forever)
         return self._listener
+
+
+def _shifted(address: str, lane: int) -> str:
+    host, port = protocol.split_address(address)
+    return protocol.join_address(host, port and port + lane)
 
 
 @dataclass

@@ -28,6 +28,10 @@ class Note(NamedTuple):
     expected: int = 1  # How many workers the board heard from.
     behind: bool = False  # The board knew of a worker with newer state.
     majority: int = 0  # How many of its group must be here, if the rest may be running elsewhere.
+    lanes: Sequence[str] = ()  # The tickets of its other processes.
+
+    def ticket_in(self, lane: int) -> str:
+        return (self.ticket, *self.lanes)[lane]
 
 
 class Verdict(NamedTuple):

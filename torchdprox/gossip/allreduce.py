@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import abc
 import functools
 from collections.abc import Sequence
 from datetime import timedelta
@@ -18,18 +17,7 @@ from torchdprox.gossip.transports import ProcessGroupTransport
 from torchdprox.topology import complete
 
 
-class Reducer(Communicator):
-    """A communicator over which every worker reaches every other."""
-
-    @abc.abstractmethod
-    def transpose(self, outgoing: Tensor, incoming: Tensor, round: int) -> Wait:
-        """Start moving worker i's `outgoing[j]` to worker j's `incoming[i]`."""
-
-    def messages_sent(self, round: int) -> float:
-        return 2 * (self.size - 1) / self.size * self.local_workers
-
-
-class SimulatedAllReduce(Reducer, SimulatedGossip):
+class SimulatedAllReduce(SimulatedGossip):
     """`AllReduce` among workers in one process, with the same results and the same bytes.
 
     Args:
@@ -37,15 +25,14 @@ class SimulatedAllReduce(Reducer, SimulatedGossip):
         compression: None, "int8", "int4" or "int2".
     """
 
+    reduces = True
+    messages_sent = Communicator.messages_sent
+
     def __init__(self, workers: int, *, compression: str | None = None) -> None:
         super().__init__(complete(workers), compression=compression)
 
-    def transpose(self, outgoing: Tensor, incoming: Tensor, round: int) -> Wait:
-        incoming.copy_(outgoing.transpose(0, 1))
-        return already_done
 
-
-class AllReduce(Reducer, RankCommunicator):
+class AllReduce(RankCommunicator):
     """Averages exactly in each round, with one all-reduce per message.
 
     `bytes_sent` assumes a ring all-reduce: 2(m − 1)/m messages a rank. In one process, the same
@@ -58,6 +45,7 @@ class AllReduce(Reducer, RankCommunicator):
             every message.
     """
 
+    reduces = True
     _transport: ProcessGroupTransport
     _confirm: Wait = staticmethod(already_done)
 
@@ -78,15 +66,6 @@ class AllReduce(Reducer, RankCommunicator):
 
     def inbox_size(self, round: int) -> int:
         return 1
-
-    def transpose(self, outgoing: Tensor, incoming: Tensor, round: int) -> Wait:
-        rank = self._transport.rank
-        incoming[0, rank] = outgoing[0, rank]
-        peers = [(rank + hop) % self.size for hop in range(1, self.size)]
-        sends = [(peer, outgoing[0, peer]) for peer in peers]
-        receives = [(peer, incoming[0, peer]) for peer in reversed(peers)]
-        during = f"the all-reduce of round {round}"
-        return self._transport.swap(sends, receives, f"pieces {self.stream}", during)
 
     def check_in(self, round: int, layout: int) -> Wait:
         self.private_stamps = False  # Collectives match by order alone.

@@ -143,6 +143,28 @@ class Rounds(Channel):
         return torch.empty_like(self.message)
 
 
+class Averaged(Channel):
+    """An all-reduce over plain links, where worker j averages piece j of all messages."""
+
+    def __init__(self, message: Tensor, communicator: Communicator) -> None:
+        super().__init__(message, communicator, Polynomial(1))
+        (rows, columns), size = message.shape, communicator.size
+        self._outgoing, self._incoming = message.new_zeros(2, rows, size, -(-columns // size))
+
+    def run(self, first_round: int) -> Task:
+        columns = self.message.shape[1]
+        self._outgoing.flatten(1)[:, :columns] = self.message
+        yield from self._swap(first_round)
+        self._outgoing.copy_(self._incoming.mean(1, keepdim=True))
+        yield from self._swap(first_round)
+        torch.sub(self._incoming.flatten(1)[:, :columns], self.message, out=self.change)
+
+    def _swap(self, round: int) -> Task:
+        wait = self._communicator.transpose(self._outgoing, self._incoming, round)
+        yield
+        wait()
+
+
 class Folded(Channel):
     """All rounds as one matrix product, for small simulated graphs that repeat."""
 

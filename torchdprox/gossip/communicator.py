@@ -66,6 +66,8 @@ class Communicator(abc.ABC):
     has_outages = False  # Whether a simulated worker may be cut off for a while; see `cut_off`.
     may_grow = False  # Whether workers may join later.
     global_ranks: Sequence[int] = ()  # The workers' ranks in torch.distributed's world, if any.
+    worker_group: Any = None  # The process group that makes up this worker, if it was named.
+    reduces = False  # Whether messages are averaged in pieces, which `transpose` moves.
 
     def __init__(
         self, topology: Topology | Any, *, rank: int | None = None, compression: str | None = None
@@ -141,8 +143,19 @@ class Communicator(abc.ABC):
             tensor.copy_(everything[peer][self.rank or 0])
         return already_done
 
+    def transpose(self, outgoing: Tensor, incoming: Tensor, round: int) -> Wait:
+        """Start moving worker i's `outgoing[j]` to worker j's `incoming[i]`, if it `reduces`."""
+        incoming.copy_(outgoing.transpose(0, 1))
+        return already_done
+
+    def confirm(self) -> None:
+        """Raise GossipError if the last exchange failed for another process of this worker."""
+        return
+
     def messages_sent(self, round: int) -> float:
         """Return how many rows this process sends in the round."""
+        if self.reduces:
+            return 2 * (self.size - 1) / self.size * self.local_workers
         return len(self.topology.edges(round).weight)
 
     def cut_off(self, first_round: int, rounds: int, among: Iterable[int]) -> list[int]:

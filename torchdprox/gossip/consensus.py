@@ -12,9 +12,9 @@ from torch import Tensor
 from torchdprox._checks import count
 from torchdprox._device import Scratch
 from torchdprox._kernels import Fused
-from torchdprox.gossip.allreduce import Reducer
-from torchdprox.gossip.channels import Channel, Empty, Folded, Rounds, Task
+from torchdprox.gossip.channels import Averaged, Channel, Empty, Folded, Rounds, Task
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
+from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.gossip.quantised import Compressed, Quantised, Reduced
 
@@ -31,12 +31,14 @@ def open_channel(
     """Return the channel that suits the network. A `noisy` message is unlike its predecessor."""
     if not message.numel():
         return Empty(message, communicator, polynomial)
-    if communicator.compression and isinstance(communicator, Reducer):
+    if communicator.compression and communicator.reduces:
         return Reduced(message, communicator, scratch, fused, relative=not noisy)
     if communicator.compression:
         return (Quantised if noisy else Compressed)(
             message, communicator, polynomial, scratch, fused
         )
+    if communicator.reduces and isinstance(communicator, DistributedGossip):
+        return Averaged(message, communicator)  # `AllReduce` leaves that to its backend.
     if Folded.suits(communicator, polynomial):
         return Folded(message, communicator, polynomial, scratch)
     return Rounds(message, communicator, polynomial, fused)

@@ -68,6 +68,8 @@ class DistributedGossip(RankCommunicator):
         return len(self._neighbours(round).senders)
 
     def messages_sent(self, round: int) -> float:
+        if self.reduces:
+            return super().messages_sent(round)
         return len(self._neighbours(round).receivers)
 
     def check_in(self, round: int, layout: int) -> Wait:

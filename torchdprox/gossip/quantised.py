@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchdprox._device import Scratch
 from torchdprox._kernels import Fused, Mix
-from torchdprox.gossip.allreduce import Reducer
 from torchdprox.gossip.channels import Channel, Rounds, Task
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.compression import codec_named
@@ -146,8 +145,7 @@ class Reduced(Channel):
         relative: bool,
     ) -> None:
         super().__init__(message, communicator, Polynomial(1))
-        assert isinstance(communicator, Reducer)
-        self._reducer, self._relative = communicator, relative
+        self._relative = relative
         (rows, self._columns), size = message.shape, communicator.size
         self.public = message.new_zeros(1 + relative, rows, self._columns)
         width = -(-self._columns // size)
@@ -192,7 +190,8 @@ class Reduced(Channel):
             self.public[1] += self._pieces.flatten(1)[:, : self._columns]
 
     def _swap(self, codes: Tensor, round: int) -> Task:
-        wait = self._reducer.transpose(self._by_peer(codes), self._by_peer(self._incoming), round)
+        outgoing, incoming = self._by_peer(codes), self._by_peer(self._incoming)
+        wait = self._communicator.transpose(outgoing, incoming, round)
         yield
         wait()
 

@@ -44,6 +44,15 @@ class RankCommunicator(Communicator):
         kind = f"relay {self.stream} {round}"
         return self._transport.swap(sends, receives, kind, f"gossip round {round}")
 
+    def transpose(self, outgoing: Tensor, incoming: Tensor, round: int) -> Wait:
+        rank = self._transport.rank
+        incoming[0, rank] = outgoing[0, rank]
+        peers = [(rank + hop) % self.size for hop in range(1, self.size)]
+        sends = [(peer, outgoing[0, peer]) for peer in peers]
+        receives = [(peer, incoming[0, peer]) for peer in reversed(peers)]
+        during = f"the all-reduce of round {round}"
+        return self._transport.swap(sends, receives, f"pieces {self.stream}", during)
+
     def attempt(self, optimizer: Any, kind: str, action: Callable[[], T]) -> T:
         with plain_data_only():
             return action()

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchdprox._device import untracked
-from torchdprox._shards import WorkerRanks, is_sharded
+from torchdprox._shards import WorkerRanks, local
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.churn.rows import Rows
 from torchdprox.optim.engine import delivery, parameters, pruning
@@ -136,10 +136,11 @@ class Participant:
                 "overlap=True sends during the backward pass, which cannot be repeated after a "
                 "worker is lost. Pass overlap=False with ElasticGossip."
             )
-        if any(map(is_sharded, self.parameters)):
+        is_one_process = self.optimizer.communicator.worker_group is None
+        if is_one_process and WorkerRanks(self.parameters):
             raise ValueError(
-                "With ElasticGossip a worker is one process, so its parameters cannot be sharded. "
-                "Use DistributedGossip for DTensor parameters."
+                "The parameters are sharded over several processes. Name those as "
+                "ElasticGossip(..., worker_group=torch.distributed.group.WORLD)."
             )
 
     def rows(self, workers: Sequence[int]) -> Rows:
@@ -180,11 +181,11 @@ class Participant:
         """Return all that a newcomer needs, beside what is `common`."""
         optimizer, groups = self.optimizer, self.optimizer.param_groups
         snapshot = {
-            "buffers": self._buffers(),
+            "buffers": list(map(local, self._buffers())),
             "attached": optimizer._attached.for_peer(groups, *optimizer._scheduled()),
         }
         if not self.is_anchored:
-            weights = [param.detach().clone() for param in self.parameters]
+            weights = [local(param).detach().clone() for param in self.parameters]
             return snapshot | {"weights": weights, "optimizer": optimizer.state_dict()}
         optimizer._resolve_operators()
         return snapshot | {
@@ -202,9 +203,9 @@ class Participant:
             optimizer._load(snapshot["optimizer"], self._read_peers)
             with untracked():
                 for param, weights in zip(self.parameters, snapshot["weights"], strict=True):
-                    param.copy_(weights)
+                    local(param).copy_(weights)
         # A buffer of another size is a cache, such as a table of positions.
-        for buffer, values in zip(self._buffers(), snapshot["buffers"], strict=False):
+        for buffer, values in zip(map(local, self._buffers()), snapshot["buffers"], strict=False):
             if buffer.shape == values.shape and buffer.dtype == values.dtype:
                 buffer.data = values.to(buffer.device)
         if was_training:

@@ -73,6 +73,7 @@ class Common(NamedTuple):
     tensors: list[Tensor]
     rough: list[bool]  # Whether half the precision will do for a first copy.
     epoch: object  # It stays the same object while they only train. None before they do.
+    weights: int  # How many the whole model has, over all shards.
 
 
 # Given these tensors, a rank that has the right values, and the ranks that lack them, it yields the
@@ -184,8 +185,10 @@ class Rule(abc.ABC):
         """Give the bucket its channel. New public copies start from worker 0's weights."""
         channel = bucket.channel = self.open(bucket, message, self.run.plan.polynomial)
         bucket.state.public = channel.public
-        is_new = any(self.state_of(param).public is None for param in bucket.params)
-        if channel.public is not None and is_new:
+        if channel.public is None:
+            return
+        saved = [self.state_of(param).public for param in bucket.params]
+        if any(copies is None or len(copies) != len(channel.public) for copies in saved):
             start = bucket.weights().to(channel.public.device, copy=True)
             self.communicator.broadcast(start)
             channel.start_from(start)

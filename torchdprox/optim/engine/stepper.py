@@ -106,6 +106,7 @@ class Stepper:
         with self.context.timing.waiting():
             for _, _, arrived in due:
                 arrived.result()
+            self.context.communicator.confirm()
         rule.local()
         leaving = InFlight(run.steps + 1, self._next_rounds(), self._screened(rule.propose()))
         for _ in due:
@@ -147,6 +148,7 @@ class Stepper:
     def _wait(self, exchange: Exchange) -> None:
         with self.context.timing.waiting():
             exchange.finish()
+            self.context.communicator.confirm()
         self.context.run.round = exchange.rounds.stop
         self.rule.usage.listen()
 

@@ -41,6 +41,8 @@ def warn_if_averaged_twice(owners: Owners, communicator: Communicator) -> bool:
 
 def inner_groups(owners: Owners, communicator: Communicator) -> list[Any]:
     """Return the process groups over which DDP joins ranks into one worker."""
+    if communicator.worker_group is not None:
+        return [communicator.worker_group]
     if len(communicator.global_ranks) == _world_size():
         return []
     return [g for g in _groups_beside(owners, communicator) if not _overlaps(g, communicator)]

@@ -17,6 +17,8 @@ from torchdprox.gossip.communicator import Communicator
 
 def lane(communicator: Communicator, params: list[Tensor]) -> int | None:
     """Return the first global rank of this gossip group, if the job has room for others."""
+    if communicator.worker_group is not None:
+        return int(communicator.worker_group.rank())
     ranks = communicator.global_ranks
     if not ranks and any(map(is_sharded, params)):
         ranks = [dist.get_rank()]

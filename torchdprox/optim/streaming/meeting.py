@@ -57,7 +57,8 @@ class _Item(NamedTuple):
 def common(groups: Sequence[Group], state: Mapping[Tensor, Any], history: History | None) -> Common:
     items = list(_items(groups, state))
     rough = [item.slot == "subgradient" for item in items]
-    return Common([item.values for item in items], rough, history and history.epoch)
+    weights = sum(param.numel() for param in listed(groups))
+    return Common([item.values for item in items], rough, history and history.epoch, weights)
 
 
 def standings(rule: StreamingUpdate, cut: Any, history: History | None, is_new: bool) -> Any:
@@ -86,6 +87,7 @@ def anchor_at_weights(rule: StreamingUpdate, is_new: bool) -> list[Standing]:
             item.values.copy_(weights_of(rule, _whole(rule, item))[0])
             rule.state_of(item.param).outer_velocity.zero_()
         total = zlib.crc32(str(checksum(item.values)).encode(), total)
+    total = zlib.crc32(repr(rule.worker_ranks.gather([total])).encode())  # Over all shards.
     own = Standing(is_new, rule.run.steps, 0, started=False, landed=total, earliest=total)
     found = rule.communicator.gather(own)
     if any(other.steps for other in found):
@@ -249,6 +251,7 @@ class Meeting:
                 result = Reduction(centred, nothing, nothing, communicator, options)
                 for _ in result.run(0):
                     pass
+                communicator.confirm()
                 assert result.error is not None
                 errors = result.pieces.spread(result.error)
                 centred = result.outcome()[1].neg_().sub_(errors, alpha=communicator.size)
