@@ -1,78 +1,96 @@
 """What `Streaming` adds to a step, and how much of a slow link it hides.
 
-python -m benchmarks.costs.overlap cost      two ranks on loopback, with a core each
+python -m benchmarks.costs.overlap cost      two ranks on loopback
 python -m benchmarks.costs.overlap links     four ranks on slow links (as root)
 
-Both train a transformer of width 256 with int2. On the links, a sleep stands for the work of an
-accelerator, and `flatten` is off, since four ranks would otherwise be bound by two cores.
+Both train a transformer of width 256 with int2. The cost is in processor time, of all threads. On
+the links, a sleep stands for the work of an accelerator, and `flatten` is off, since four ranks
+would otherwise be bound by two cores.
 """
 
 import argparse
 import statistics
 import time
-from collections.abc import Callable
 
 import torch
 
 import torchdprox as tdp
-from benchmarks.harness.ranks import RANKS, on_ranks, time_block
+from benchmarks.harness.ranks import on_ranks, time_block
 from examples.character_model import Transformer, adamw, next_character_loss
 
-CHARACTERS, TOKENS, SLEEP, EVERY = 96, 1024, 0.2, 8
+CHARACTERS, TOKENS, SLEEP, EVERY = 96, 1024, 0.3, 8
 LINKS = {"loopback": (None, 0), "100 Mbit/s": (100, 0), "100 Mbit/s, 50 ms": (100, 0.05)}
 
 
-def trainer(options: dict | None, *, sleeps: bool) -> Callable[[], None]:
-    """Return one step of `Streaming` with these options, or with None of AdamW alone."""
-    torch.manual_seed(0)
-    model = Transformer(CHARACTERS, width=256, layers=4)
-    optimizer = adamw(model.parameters(), 1e-3)
-    if options is not None:
-        optimizer = tdp.Streaming(optimizer, tdp.AllReduce(compression="int2"), **options)
-    tokens = torch.randint(CHARACTERS, (TOKENS // 16, 16 + 1))
+class Training:
+    """Under `Streaming` with these options, or with None under AdamW alone."""
 
-    def step() -> None:
-        if sleeps and model.head.weight.grad is not None:
-            time.sleep(SLEEP)
-        else:
-            optimizer.zero_grad()
-            next_character_loss(model(tokens[:, :-1]), tokens[:, 1:]).backward()
-        optimizer.step()
+    def __init__(self, options: dict | None) -> None:
+        self.model = Transformer(CHARACTERS, width=256, layers=4)
+        self.optimizer = adamw(self.model.parameters(), 1e-4)
+        if options is not None:
+            network = tdp.AllReduce(compression="int2")
+            self.optimizer = tdp.Streaming(self.optimizer, network, **options)
+            self.optimizer.attach(self.model)
 
-    return step
+    def backward(self, count: int = TOKENS) -> None:
+        tokens = torch.randint(CHARACTERS, (count // 16, 16 + 1))
+        self.optimizer.zero_grad()
+        next_character_loss(self.model(tokens[:, :-1]), tokens[:, 1:]).backward()
+
+    def sleep_and_step(self) -> None:
+        time.sleep(SLEEP)
+        self.optimizer.step()
 
 
-def measure(variants: dict[str, dict | None], sleeps: bool, turns: int) -> dict[str, float]:
-    torch.set_flush_denormal(True)  # One batch is soon learnt, and subnormal gradients are slow.
-    steps = {name: trainer(options, sleeps=sleeps) for name, options in variants.items()}
-    times: dict[str, list[float]] = {name: [] for name in steps}
+def measure_cost(options: dict | None, periods: int) -> tuple[float, float]:
+    """Return the seconds of a step's forward and backward passes, and those of all else."""
+    training = Training(options)
+    for _ in range(EVERY + 1):  # The first exchanges allocate.
+        training.backward(16)
+        training.optimizer.step()
+    passes, start, steps = 0.0, time.process_time(), periods * EVERY
+    for _ in range(steps):
+        before = time.thread_time()
+        training.backward()
+        passes += time.thread_time() - before
+        training.optimizer.step()
+    return passes / steps, (time.process_time() - start - passes) / steps
+
+
+def measure_costs(periods: int) -> dict[str, tuple[float, float]]:
+    variants = {"AdamW alone": None, "Streaming": {}, "without flatten": {"flatten": False}}
+    return {name: measure_cost(options, periods) for name, options in variants.items()}
+
+
+def measure_steps(turns: int) -> dict[str, float]:
+    runs = {f"delay={delay}": Training({"delay": delay, "flatten": False}) for delay in (1, 0)}
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for run in runs.values():
+        run.backward(16)
+        for _ in range(EVERY):
+            run.optimizer.step()
     for _ in range(turns):
-        for name, step in steps.items():
-            times[name].append(time_block(step, EVERY, lead_in=2) / EVERY)
+        for name, run in runs.items():
+            times[name].append(time_block(run.sleep_and_step, EVERY, lead_in=1) / EVERY)
     return {name: statistics.median(values) for name, values in times.items()}
-
-
-def seconds(
-    variants: dict[str, dict | None], ranks: int, link: str, *, sleeps: bool, turns: int
-) -> dict[str, float]:
-    megabits, delay = LINKS[link]
-    return on_ranks(measure, variants, sleeps, turns, ranks=ranks, megabits=megabits, delay=delay)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["cost", "links"])
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=2, help="of eight steps")
     args = parser.parse_args()
     if args.part == "cost":
-        variants = {"AdamW alone": None, "Streaming": {}, "without flatten": {"flatten": False}}
-        times = seconds(variants, 2, "loopback", sleeps=False, turns=args.turns)
-        for name, value in times.items():
-            print(f"{name:16} {value * 1e3:5.0f} ms  adds {value / times['AdamW alone'] - 1:.1%}")
+        costs = on_ranks(measure_costs, args.turns, ranks=2)
+        passes, usual = statistics.mean(cost[0] for cost in costs.values()), costs["AdamW alone"][1]
+        print(f"Forward and backward passes {passes * 1e3:.0f} ms")
+        for name, (_, rest) in costs.items():
+            print(f"{name:16} {rest * 1e3:4.0f} ms  adds {(rest - usual) / (passes + usual):.1%}")
         return
-    variants = {f"delay={delay}": {"delay": delay, "flatten": False} for delay in (1, 0)}
     results = {
-        link: seconds(variants, RANKS, link, sleeps=True, turns=args.turns) for link in LINKS
+        link: on_ranks(measure_steps, args.turns, megabits=megabits, delay=delay)
+        for link, (megabits, delay) in LINKS.items()
     }
     for link, times in results.items():
         for name, value in times.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -48,8 +48,11 @@ def measure(rule: Rule, loss_scale: Tensor | None) -> None:
                 sensitivity.measure(param, state, rule.communicator, rate, loss_scale)
 
 
-def renew_masks(rule: Rule) -> list[Group]:
-    """Choose anew where that is due, and return where. Gossip shares only the last mask."""
+def renew_masks(rule: Rule, spare: Callable[[], Mapping[Tensor, Tensor]]) -> list[Group]:
+    """Choose anew where that is due, and return where. Gossip shares only the last mask.
+
+    `spare` returns idle memory shaped like the parameters, which then holds their scores.
+    """
     renewed, steps, communicator = [], rule.run.steps, rule.communicator
     for group in rule.context.groups:
         if not (prunes(group) and is_due(group, steps, rule.every)):
@@ -60,8 +63,11 @@ def renew_masks(rule: Rule) -> list[Group]:
         for param, record in records.items():
             rule.state_of(param).shared_sensitivity.copy_(record)
         unused = never_used(rule, params, together=final or rule.exact_mean)
-        ranked = (param for param in params if param not in unused)
-        rows = {param: by_worker(rule.importance(param, group), communicator) for param in ranked}
+        rooms, rows = spare(), {}
+        for param in (param for param in params if param not in unused):
+            scores = rule.importance(param, group)
+            scores = rooms[param].copy_(scores) if param in rooms else scores
+            rows[param] = by_worker(scores, communicator)
         if rule.exact_mean:  # All workers rank the same values.
             rows = {param: present(own, communicator)[:1] for param, own in rows.items()}
         elif final:

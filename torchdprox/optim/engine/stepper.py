@@ -83,7 +83,7 @@ class Stepper:
     def _begin(self) -> None:
         self.refresh()
         self.rule.begin()
-        self._newly_masked = pruning.renew_masks(self.rule)
+        self._newly_masked = pruning.renew_masks(self.rule, self.spare)
         self.context.edits.watch(self.layout.buckets, self.context.run.steps)
 
     def _take_gradients(self, scaling: Scaling | None) -> bool:

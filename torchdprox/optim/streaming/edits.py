@@ -61,7 +61,7 @@ class EditLog:
 
     def is_recent(self, position: int, weights: Tensor, steps: int) -> bool:
         """The same for one parameter between two steps, given its training weights."""
-        changed = self._sum(weights).to(self._memory["sums"]) != self._memory["sums"][position]
+        changed = self.sums([weights])[0].to(self._memory["sums"]) != self._memory["sums"][position]
         recent = changed | (self._memory["last"][position] >= steps)
         return bool(self._worker_ranks.any(recent.view(1)))
 
@@ -83,9 +83,10 @@ class EditLog:
             self._memory["sums"] = self.sums(weights).masked_fill(edited, torch.nan)
 
     def sums(self, weights: Sequence[Tensor] | None = None) -> Tensor:
-        sums = [self._sum(own) for own in (self._params if weights is None else weights)]
-        return torch.stack([total.to(sums[0].device) for total in sums]) if sums else torch.zeros(0)
+        return sums_of(self._params if weights is None else weights, self._communicator)
 
-    def _sum(self, weights: Tensor) -> Tensor:
-        rows = present(by_worker(weights, self._communicator), self._communicator)
-        return rows.sum(dtype=working_dtype(weights))
+
+def sums_of(weights: Sequence[Tensor], communicator: Communicator) -> Tensor:
+    rows = (present(by_worker(own, communicator), communicator) for own in weights)
+    sums = [own.sum(dtype=working_dtype(own)) for own in rows]
+    return torch.stack([total.to(sums[0].device) for total in sums]) if sums else torch.zeros(0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,7 @@ def flatten(d: Tensor) -> Tensor:
     x = matrix.T if is_tall else matrix
     x = x / x.abs().amax().clamp(min=tiny)  # Or the norm of a tiny matrix would underflow.
     x /= torch.linalg.vector_norm(x).clamp(min=1)
-    with torch.autocast(d.device.type, enabled=False) if d.is_cpu or d.is_cuda else torch.no_grad():
+    with torch.autocast(d.device.type, enabled=False) if d.is_cpu or d.is_cuda else nullcontext():
         o = _orthogonalised(x)
     o = o.T if is_tall else o
     return (o * ((matrix * o).sum() / o.square().sum().clamp(min=tiny))).reshape(d.shape)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchdprox.optim.streaming.fragments import Fragment
 
 UNEVEN = 256.0  # Of squares: s would be 16 times too large for the typical entry.
-_NOISE = 6.0  # A factor that is closer to 1 is not applied.
+_NOISE = 2.0  # A factor that is closer to 1 is not applied.
 _FEWEST, _SAMPLES = 8, 512  # Fewer entries have no typical one.
 
 

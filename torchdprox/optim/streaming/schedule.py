@@ -20,7 +20,7 @@ from torchdprox.optim.engine.parameters import Group, listed, prunes
 from torchdprox.optim.engine.rule import Common, Context, InFlight, Message, Point, Supply
 from torchdprox.optim.streaming import flights, fragments, meeting, start
 from torchdprox.optim.streaming.correction import Correction, Gradients
-from torchdprox.optim.streaming.edits import EditLog
+from torchdprox.optim.streaming.edits import EditLog, sums_of
 from torchdprox.optim.streaming.flights import Flight
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.gain import Squares, least_median
@@ -305,7 +305,7 @@ class StreamingRule(StreamingUpdate):
     def _start_afresh(self) -> None:
         """At the first step, and after the workers or the trainable parameters have changed."""
         memory = self.context.memory
-        sums = EditLog(list(self._positions), self.communicator, self.worker_ranks, {}).sums()
+        sums = sums_of(list(self._positions), self.communicator)
         start.agree(self, list(self._positions), read(sums), lost_errors=bool(memory))
         if memory.get("cut") not in (None, self._cut()):  # It may change again before any landing.
             for tile in (tile for fragment in self._fragments for tile in fragment.tiles):
