@@ -7,7 +7,6 @@ which has done all of this once on a tiny model.
 """
 
 import argparse
-import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -18,7 +17,7 @@ import torch
 from torch import nn
 
 import torchdprox as tdp
-from benchmarks.harness.ranks import RANKS, on_ranks
+from benchmarks.harness.ranks import RANKS, on_ranks, peak_bytes
 
 WIDTH, STEPS = 512, 10
 
@@ -43,10 +42,6 @@ SET_UPS: dict[str, Callable[[nn.Module], Any]] = {
     "Decentralized": lambda m: tdp.Decentralized(adamw(m.parameters()), gossip("int4"), every=8),
     "DProx": lambda model: tdp.DProx(model.parameters(), 1e-3, communicator=gossip()),
 }
-
-
-def peak_bytes() -> int:
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def run(name: str, layers: int, width: int, folder: Path) -> dict[str, float]:

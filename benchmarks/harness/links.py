@@ -8,9 +8,22 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
+import psutil
+
 from benchmarks.harness import delay_line
 
-_TIME_LIMIT = 3600
+_TIME_LIMIT = 3 * 3600
+
+
+def own_address() -> str:
+    """On a rank, where the others reach it."""
+    is_local = os.environ["GLOO_SOCKET_IFNAME"] == "lo"
+    return "127.0.0.1" if is_local else f"10.77.0.{int(os.environ['RANK']) + 1}"
+
+
+def bytes_sent() -> int:
+    """On a rank, what its interface has sent, headers included."""
+    return psutil.net_io_counters(pernic=True)[os.environ["GLOO_SOCKET_IFNAME"]].bytes_sent
 
 
 @contextmanager

@@ -3,9 +3,11 @@
 import importlib
 import json
 import os
+import re
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -41,6 +43,11 @@ def time_block(step: Callable[[], None], steps: int, lead_in: int) -> float:
     time.sleep(0.5)  # Lets messages in flight land before a rival's turn.
     dist.all_reduce(seconds, dist.ReduceOp.MAX)
     return float(seconds)
+
+
+def peak_bytes() -> int:
+    """This process's highest resident memory. It needs Linux."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def _serve(module: str, function: str, arguments: str) -> None:

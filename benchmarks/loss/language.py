@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import torch
 
+from benchmarks.harness.search import Setting
+from benchmarks.harness.texts import load_texts
 from benchmarks.loss.methods import (
     DDP,
     DecentDP,
@@ -23,9 +25,7 @@ from benchmarks.loss.methods import (
     PostLocalSGD,
     Streaming,
 )
-from benchmarks.loss.runs import Curve, Runs, Setting
-from examples.character_model import stand_in_texts
-from examples.example_data import read_text
+from benchmarks.loss.runs import Curve, Runs
 
 AXES = {
     "lr": (0.0018, 0.0025, 0.0035, 0.005, 0.007, 0.01, 0.014, 0.02, 0.028, 0.04, 0.056, 0.08, 0.11),
@@ -116,20 +116,11 @@ def plot(results: Sequence[Result], path: Path) -> None:
     figure.savefig(path)
 
 
-def new_parser(description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("texts", nargs="*", help="the example's stand-ins fill them up to four")
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--cache", type=Path, help="keeps each run; empty it when the code changes")
-    return parser
-
-
-def load_texts(paths: Sequence[str]) -> list[str]:
-    return [read_text(path) for path in paths] + stand_in_texts()[: max(0, 4 - len(paths))]
-
-
-def main() -> None:
-    parser = new_parser(__doc__)
     parser.add_argument(
         "--workers", type=int, nargs="+", choices=(4, 8, 16, 32), default=(4, 8, 16)
     )

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import functools
-import hashlib
-import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +14,7 @@ from torch.func import functional_call, grad, vmap
 from torch.fx.experimental.proxy_tensor import make_fx
 from tqdm import trange
 
+from benchmarks.harness.search import Cache, Setting, descend, digest
 from benchmarks.loss.methods import Method, Streaming
 from examples.character_model import (
     BATCH,
@@ -27,7 +26,6 @@ from examples.character_model import (
 )
 
 TUNING_SEED = 1000
-Setting = dict[str, Any]
 
 
 class Curve(NamedTuple):
@@ -90,38 +88,19 @@ class Runs:
     """Runs on one set of texts. With a `cache` folder, none is computed twice."""
 
     def __init__(self, texts: Sequence[str], steps: int, cache: Path | None = None) -> None:
-        self.corpus, self.steps, self._cache = Corpus(texts), steps, cache
-        self._texts, self._known = _digest(texts), {}
+        self.corpus, self.steps = Corpus(texts), steps
+        self._texts, self._cache = digest(texts), Cache(cache)
 
     def curve(self, method: type[Method], setting: Setting, workers: int, seed: int) -> Curve:
         task = workers, self.steps, seed
-        key = f"{method.__name__}-{_digest([self._texts, setting, task])}"
-        file = self._cache / f"{key}.json" if self._cache else None
-        if file and file.exists():
-            return Curve(*json.loads(file.read_text()))
-        if key not in self._known:
-            self._known[key] = train(self.corpus, method, setting, *task)
-        if file:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_text(json.dumps(self._known[key]))
-        return self._known[key]
+        run = functools.partial(train, self.corpus, method, setting, *task)
+        return Curve(*self._cache.get(method.__name__, [self._texts, setting, task], run))
 
     def tune(
         self, method: type[Method], start: Setting, axes: Mapping[str, Sequence], workers: int
     ) -> Setting:
-        """Move to a better neighbour along any axis, until there is none."""
-
         def loss(setting: Setting) -> float:
             value = self.curve(method, setting, workers, TUNING_SEED).losses[-1]
             return value if math.isfinite(value) else math.inf
 
-        for name, values in axes.items():
-            place = values.index(start[name])
-            for value in [*values[place + 1 : place + 2], *values[max(0, place - 1) : place]]:
-                if loss(neighbour := start | {name: value}) < loss(start):
-                    return self.tune(method, neighbour, axes, workers)
-        return start
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+        return descend(loss, start, axes)

@@ -14,7 +14,7 @@ from torch import nn
 
 import torchdprox as tdp
 from benchmarks.harness.ranks import on_ranks
-from benchmarks.loss.language import load_texts
+from benchmarks.harness.texts import load_texts
 from benchmarks.loss.methods import Streaming
 from benchmarks.loss.runs import compiled_gradients
 from examples.character_model import Corpus, Transformer, warm_up_and_decay

@@ -1,0 +1,174 @@
+"""`Streaming` and its peers around one model. Each is a context that yields its `Parts`."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from datetime import timedelta
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
+from torch.distributed.algorithms.ddp_comm_hooks import post_localSGD_hook as local_sgd
+from torch.distributed.algorithms.model_averaging import averagers, utils
+from torch.nn.parallel import DistributedDataParallel
+
+import torchdprox as tdp
+from benchmarks.harness.links import own_address
+from examples.character_model import adamw
+from torchdprox.optim.streaming.flatten import _orthogonalised
+
+EVERY = 8  # Steps between two exchanges of a weight, for all methods that take local steps.
+
+
+class Parts(NamedTuple):
+    forward: nn.Module
+    optimizers: list[torch.optim.Optimizer]
+    finish: Callable[[], object] = lambda: None  # Leaves the model that counts on rank 0.
+
+
+def wrapped(model: nn.Module, warm_up: int | None, bucket_mb: int = 2) -> nn.Module:
+    """Without a `warm_up`, this process takes all ranks' batches, which is the same."""
+    if warm_up is None:
+        return model
+    options = {"gradient_as_bucket_view": True, "forward_sync_buffers": False}
+    return DistributedDataParallel(model, bucket_cap_mb=bucket_mb, **options)
+
+
+def averaging(model: nn.Module) -> Callable[[], None]:
+    return lambda: utils.average_parameters(model.parameters(), dist.group.WORLD)
+
+
+@contextmanager
+def ddp(model: nn.Module, warm_up: int | None, lr: float) -> Iterator[Parts]:
+    yield Parts(wrapped(model, warm_up), [adamw(model.parameters(), lr)])
+
+
+@contextmanager
+def fp16_hook(model: nn.Module, warm_up: int, lr: float) -> Iterator[Parts]:
+    forward = wrapped(model, warm_up)
+    forward.register_comm_hook(None, default_hooks.fp16_compress_hook)
+    yield Parts(forward, [adamw(model.parameters(), lr)])
+
+
+@contextmanager
+def power_sgd(model: nn.Module, warm_up: int, lr: float, rank: int) -> Iterator[Parts]:
+    """In one bucket, since the hook's chained all-reduces of several would cross on gloo."""
+    forward = wrapped(model, warm_up, bucket_mb=1000)
+    options = {"min_compression_rate": 1, "batch_tensors_with_same_shape": True}
+    state = powerSGD_hook.PowerSGDState(None, rank, max(2, warm_up), **options)
+    forward.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+    yield Parts(forward, [adamw(model.parameters(), lr)])
+
+
+@contextmanager
+def post_local_sgd(model: nn.Module, warm_up: int, lr: float) -> Iterator[Parts]:
+    forward, optimizer = wrapped(model, warm_up), adamw(model.parameters(), lr)
+    state = local_sgd.PostLocalSGDState(None, None, warm_up, post_local_gradient_allreduce=False)
+    forward.register_comm_hook(state, local_sgd.post_localSGD_hook)
+    averager = averagers.PeriodicModelAverager(EVERY, warm_up)
+    optimizer.register_step_post_hook(lambda *_: averager.average_parameters(model.parameters()))
+    yield Parts(forward, [optimizer], averaging(model))
+
+
+@contextmanager
+def muon(model: nn.Module, warm_up: int | None, lr: float) -> Iterator[Parts]:
+    """torch's, on the blocks' matrices. It gets our float32 iteration, as bfloat16 is slow here."""
+
+    def in_float32(update: Tensor, *_: object) -> Tensor:
+        x = update / update.norm().clamp(min=1e-7)
+        return _orthogonalised(x.T).T if len(x) > x.shape[1] else _orthogonalised(x)
+
+    matrices = {param: None for param in model.model.layers.parameters() if param.ndim == 2}
+    first = torch.optim.Muon(list(matrices), lr, 0.01, adjust_lr_fn="match_rms_adamw")
+    second = adamw([param for param in model.parameters() if param not in matrices], lr)
+    with mock.patch("torch.optim._muon._zeropower_via_newtonschulz", in_float32):
+        yield Parts(wrapped(model, warm_up), [first, second])
+
+
+@contextmanager
+def diloco(
+    model: nn.Module, warm_up: int, lr: float, gain: float, momentum: float
+) -> Iterator[Parts]:
+    """torchft's, with four fragments that each travel for a step. Its quantisation needs a GPU.
+
+    The outer rate is `gain` · (1 − `momentum`), so that the two can be tuned one at a time.
+    """
+    os.environ.setdefault("RUST_LOG", "error")
+    from torchft.local_sgd import DiLoCo
+
+    params, inner = list(model.parameters()), adamw(model.parameters(), lr)
+    dealt = sorted(params, key=lambda param: -param.numel())
+    fragments = [nn.ParameterList(dealt[first::4]) for first in range(4)]
+    outer = [
+        torch.optim.SGD(part.parameters(), gain * (1 - momentum), momentum, nesterov=momentum > 0)
+        for part in fragments
+    ]
+    options = {"use_bucketization": True, "fragment_sync_delay": 1}
+    with _manager() as manager, DiLoCo(manager, fragments, inner, outer, EVERY, **options):
+        yield Parts(model, [inner], averaging(model))
+
+
+@contextmanager
+def _manager() -> Iterator[Any]:
+    from torchft import Manager, ProcessGroupGloo
+    from torchft.checkpointing.pg_transport import PGTransport
+    from torchft.coordination import LighthouseServer
+
+    host, size, timeout, address = own_address(), dist.get_world_size(), timedelta(minutes=2), [""]
+    with ExitStack() as cleanup:
+        if dist.get_rank() == 0:
+            lighthouse = LighthouseServer(f"{host}:0", size, quorum_tick_ms=10)
+            cleanup.callback(lighthouse.shutdown)
+            address = [f"http://{host}:{lighthouse.address().rpartition(':')[2]}"]
+        dist.broadcast_object_list(address)
+        store, group = dist.TCPStore(host, 0, is_master=True), ProcessGroupGloo(timeout)
+        manager = Manager(
+            group,
+            lambda state: None,
+            dict,
+            min_replica_size=size,
+            use_async_quorum=False,
+            timeout=timeout,
+            rank=0,
+            world_size=1,
+            store_addr=host,
+            store_port=store.port,
+            lighthouse_addr=address[0],
+            replica_id=str(dist.get_rank()),
+            hostname=host,
+            init_sync=False,
+            checkpoint_transport=PGTransport(group, timeout, torch.device("cpu")),
+        )
+        cleanup.callback(manager.shutdown, wait=False)
+        yield manager
+        dist.barrier()
+
+
+@contextmanager
+def streaming(model: nn.Module, warm_up: int, lr: float) -> Iterator[Parts]:
+    optimizer = tdp.Streaming(adamw(model.parameters(), lr), tdp.AllReduce(compression="int2"))
+    optimizer.attach(model)
+    yield Parts(model, [optimizer], optimizer.finalize)
+
+
+class Method(NamedTuple):
+    """`build` takes the model, the steps of DDP with which it may begin, and a setting."""
+
+    build: Callable[..., AbstractContextManager[Parts]]
+    start: dict[str, float]  # Where the search for its setting starts.
+    pooled: bool = False  # Its steps can be counted in one process.
+    begins_as_ddp: bool = False
+
+
+METHODS = {
+    "DDP": Method(ddp, {"lr": 0.008}, pooled=True),
+    "Streaming": Method(streaming, {"lr": 0.008}),
+    "DDP, fp16 hook": Method(fp16_hook, {"lr": 0.008}),
+    "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008, "rank": 16}, begins_as_ddp=True),
+    "PostLocalSGD": Method(post_local_sgd, {"lr": 0.008}, begins_as_ddp=True),
+    "Streaming DiLoCo": Method(diloco, {"lr": 0.008, "gain": 1.4, "momentum": 0.5}),
+    "Muon under DDP": Method(muon, {"lr": 0.008}, pooled=True),
+}
