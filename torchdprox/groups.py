@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchdprox.prox import Operator, resolve
 from torchdprox.prox.by_shape import ByShape
@@ -183,27 +183,25 @@ def _groups(chosen: list[_Choice], given: Any, *, required: bool) -> list[dict[s
         )
     groups.sort(key=lambda group: (group["prox"] is None, group["prox"] is not given))
     shapes = {c.entry.parameter: c.entry.parameter.shape[c.slots[0].stacked :] for c in chosen}
-    return [part for group in groups for part in _with_turned(group, turned, shapes)]
+    return [_with_turned(group, turned, shapes) for group in groups]
 
 
 def _with_turned(
     group: dict[str, Any],
     turned: Mapping[nn.Parameter, Operator],
     shapes: Mapping[nn.Parameter, Sequence[int]],
-) -> list[dict[str, Any]]:
-    """Give some of a group's weights another operator, without splitting it if shapes allow."""
+) -> dict[str, Any]:
+    """Give some of a group's weights another operator, without splitting it."""
     params = group["params"]
-    if not any(param in turned for param in params):
-        return [group]
-    forms: dict[nn.Parameter, Any] = {p: turned.get(p, resolve(group["prox"])) for p in params}
-    by_form: dict[Operator, list[nn.Parameter]] = {}
-    for param, form in forms.items():
-        by_form.setdefault(form, []).append(param)
-    by_shape = {tuple(shapes[param]): form for param, form in forms.items()}
-    shapes_tell = all(by_shape[tuple(shapes[param])] == form for param, form in forms.items())
-    if len(by_form) > 1 and shapes_tell:
-        return [{"params": params, "prox": ByShape(by_shape)}]
-    return [{"params": members, "prox": form} for form, members in by_form.items()]
+    exceptions: dict[Tensor, Operator] = {p: turned[p] for p in params if p in turned}
+    if not exceptions:
+        return group
+    if len(exceptions) == len(params) and len(set(exceptions.values())) == 1:
+        return {"params": params, "prox": turned[params[0]]}
+    usual: Any = resolve(group["prox"])
+    by_shape = {tuple(shapes[p]): turned[p] for p in params if p in turned}
+    by_shape |= {tuple(shapes[p]): usual for p in params if p not in turned}
+    return {"params": params, "prox": ByShape(by_shape, exceptions)}
 
 
 def _deciding_slots(chosen: list[_Choice], operator: Operator | None) -> list[Slot]:

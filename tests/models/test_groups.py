@@ -1,3 +1,4 @@
+import copy
 import warnings
 from collections import OrderedDict
 
@@ -6,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize, prune
 
-from torchdprox import DProx, SimulatedGossip, prox, report, topology
+from torchdprox import Decentralized, DProx, SimulatedGossip, Streaming, prox, report, topology
 from torchdprox.groups import param_groups
 from torchdprox.replicas import Replicas
 
@@ -203,16 +204,21 @@ def test_a_tied_embedding_keeps_the_group_that_checkpoints_expect():
     assert [names for _, names in groups[:2]] == [["mix.weight"], ["embed.weight"]]
 
 
-@pytest.mark.parametrize(("positions", "sizes"), [(4, [2]), (12, [1, 1])])
-def test_a_tied_embedding_among_other_tables(positions, sizes):
+@pytest.mark.parametrize("kind", [None, Decentralized, Streaming])
+@pytest.mark.parametrize("positions", [4, 12])
+def test_a_tied_embedding_stays_among_other_tables(positions, kind):
     model = nn.ModuleList(
         [nn.Embedding(12, 8), nn.Embedding(positions, 8), nn.Linear(8, 12, False)]
     )
     model[2].weight = model[0].weight
     workers, gossip = Replicas(model, 2), SimulatedGossip(topology.complete(2))
     groups = param_groups(workers, prox.NMSparsity(dim="inputs"))
-    assert [len(group["params"]) for group in groups] == sizes
-    optimizer = DProx(groups, 0.1, communicator=gossip)
+    assert [len(group["params"]) for group in groups] == [2]
+    if kind is None:
+        optimizer = DProx(groups, 0.1, communicator=gossip)
+    else:
+        optimizer = kind(torch.optim.SGD(groups, 0.1), gossip)
+    workers, optimizer = copy.deepcopy((workers, optimizer))
     sum(param.square().sum() for param in workers.parameters()).backward()
     optimizer.step()
     optimizer.load_state_dict(optimizer.state_dict())

@@ -451,6 +451,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         if self._stepper is not None:
             self._stepper.close()
             self._stepper = None  # Frees its buckets before the new ones are filled.
+        for group, own in zip(self.param_groups, loaded.groups, strict=True):
+            group["prox"] = own["prox"]  # torch's copy would refer to copies of the parameters.
         self.state.update(loaded.state)
         (vars(self)["_memory"],) = loaded.local.get("memory", ({},))
         self._run = loaded.run

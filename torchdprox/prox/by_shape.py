@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -10,10 +11,15 @@ from torchdprox.prox.base import Operator
 
 
 class ByShape(Operator):
-    """Applies the operator that is listed for the shape of one worker's tensor."""
+    """Applies the operator that is listed for the shape of one worker's tensor.
 
-    def __init__(self, operators: Mapping[tuple[int, ...], Operator]) -> None:
-        self.operators = dict(operators)
+    Optimizers also ask for the `exceptions`, by parameter, which shapes may not tell apart.
+    """
+
+    def __init__(
+        self, operators: Mapping[tuple[int, ...], Operator], exceptions: Mapping[Tensor, Operator]
+    ) -> None:
+        self.operators, self.exceptions = dict(operators), dict(exceptions)
         self.convex = all(operator.convex for operator in self.operators.values())
 
     def __call__(self, v: Tensor, step: float) -> Tensor:
@@ -38,3 +44,8 @@ class ByShape(Operator):
                 "Call param_groups on the model as it is now."
             )
         return self.operators[tuple(shape)]
+
+
+def operator_for(param: Tensor, prox: Any) -> Any:
+    """Return what a group's operator, or None, is for one of its parameters."""
+    return prox.exceptions.get(param, prox) if isinstance(prox, ByShape) else prox

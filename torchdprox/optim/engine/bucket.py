@@ -16,6 +16,7 @@ from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.parameters import Group
 from torchdprox.optim.engine.slots import Slot
 from torchdprox.prox import Operator
+from torchdprox.prox.by_shape import operator_for
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -43,7 +44,7 @@ def mean_over_workers(rows: Tensor, communicator: Communicator) -> Tensor:
 
 def apply_prox(param: Tensor, prox: Operator, rows: Tensor, steps: Sequence[float]) -> Tensor:
     """Return the prox of a parameter's rows, given one step or one for each worker."""
-    distinct = set(steps)
+    prox, distinct = operator_for(param, prox), set(steps)
     if len(distinct) == 1:
         if prox.elementwise:
             return prox.stacked(rows, steps[0])
@@ -215,7 +216,7 @@ class Bucket:
             if is_sharded(param):
                 torch.sub(source, apply_prox(param, prox, source, [step]), out=target)
             elif source.numel():
-                prox.residual(source, step, target)
+                operator_for(param, prox).residual(source, step, target)
 
     def cut(self, rows: Tensor) -> list[Tensor]:
         """Cut some rows of a matrix into views shaped like the parameters, with a worker axis."""

@@ -25,6 +25,7 @@ from torchdprox.optim.engine.rule import Rule
 from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.usage import never_used
 from torchdprox.prox import Operator
+from torchdprox.prox.by_shape import operator_for
 
 _PIECE = 1 << 20  # Entries that are averaged at once, since each rank needs as many to receive.
 
@@ -205,7 +206,9 @@ def _with_given(
         mean = _mean_in_place(wide, averaging, exact=True).to(rows.dtype)
         anywhere = _mean_in_place(mask.float().contiguous(), averaging, exact=False) > 0
         rows = torch.where(anywhere, mean, usual)
-    return rows if prox is None else on_whole(param, lambda full: _feasible(prox, full), rows)
+    if prox is None:
+        return rows
+    return on_whole(param, lambda full: _feasible(operator_for(param, prox), full), rows)
 
 
 def _mean_in_place(rows: Tensor, communicator: Communicator, *, exact: bool) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdprox import _shards
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.prox import resolve
+from torchdprox.prox.by_shape import operator_for
 from torchdprox.prox.pruner import Pruner
 
 Group = dict[str, Any]
@@ -64,7 +65,8 @@ def resolve_prox(groups: Sequence[Group], group: Group, communicator: Communicat
             shapes.append(param.shape[communicator.rank is None :])
             flags.append(transposed.get(param, False))
             try:
-                prox.validate(shapes[-1], **({"transposed": flags[-1]} if prunes(group) else {}))
+                options = {"transposed": flags[-1]} if prunes(group) else {}
+                operator_for(param, prox).validate(shapes[-1], **options)
             except ValueError as error:
                 raise ValueError(f"{prox!r} does not suit {label}: {error}") from None
     if isinstance(prox, Pruner):

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdprox._shards import is_sharded
 from torchdprox.optim.engine.bucket import apply_prox
 from torchdprox.optim.engine.parameters import Group
+from torchdprox.prox.by_shape import operator_for
 
 # Momentum makes one noisy step about a quarter of the distance that its gradient causes in all.
 _MARGIN = 16
@@ -66,7 +67,7 @@ def apply(param: Tensor, group: Group, steps: list[float], x: Tensor, z: Tensor,
     if len(set(steps)) == 1 and steps[0] and not is_sharded(param):
         gamma = sign(group) * steps[0]
         torch.add(x, z, alpha=gamma, out=w)
-        group["prox"].residual(w, steps[0], z)
+        operator_for(param, group["prox"]).residual(w, steps[0], z)
         torch.sub(w, z, out=x)
         z.div_(gamma)
     else:
