@@ -32,6 +32,10 @@ package: .venv/examples.installed
 	$(BIN)/python -m pip install --quiet "$(TORCH)"
 	touch $@
 
+.venv/all.installed: pyproject.toml .venv/torch.installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs,examples,lint,test]"
+	touch $@ $(patsubst %,.venv/%.installed,docs examples lint test)
+
 .venv/%.installed: pyproject.toml .venv/torch.installed
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -21,14 +21,19 @@ def pytest_collection_modifyitems(config, items):
         if (slow := item.get_closest_marker("slow")) is None:
             return True
         seen[item.function] += 1
-        return "sample" in slow.kwargs and (seen[item.function] - 1) % slow.kwargs["sample"] == 0
+        if (sample := slow.kwargs.get("sample")) == "first":
+            return seen[item.function] == 1
+        return sample is not None and (seen[item.function] - 1) % sample == 0
 
     if config.getoption("quick"):
         items[:] = filter(is_quick, items)
 
 
-def pytest_collection_finish():
-    gc.freeze()  # Spares each search for a model the imported modules' objects.
+@pytest.fixture(autouse=True, scope="module")
+def _freeze():
+    """Spares each search for a model the objects of imported modules and of earlier tests."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

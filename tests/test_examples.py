@@ -50,6 +50,7 @@ def test_mnist_l1(run):
     assert min(numbers(r"(\S+)% exact zeros", output)) > 40
 
 
+@pytest.mark.slow
 def test_cnn_prune(run):
     _, output = run("cnn_prune", "--steps", "700")
     dense, shrunk = numbers(r"(\S+) parameters", output)
@@ -58,6 +59,7 @@ def test_cnn_prune(run):
 
 
 @pytest.mark.parametrize("model", ["transformer", "resnet"])
+@pytest.mark.slow(sample=2)
 def test_train_to_size(model, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", ["", model, "--steps", "10", "--output", str(tmp_path / "m")])
@@ -78,6 +80,7 @@ def test_sensor_network(run):
     assert names["found"].numpy() == pytest.approx(names["central"], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_theorem(run):
     _, output = run("theorem", "--points", "2")
     slopes, claims = numbers(r"power (\S+);", output), numbers(r"theory says (\S+)", output)

@@ -101,7 +101,7 @@ def failing(rank, world_size, fault, compression, options):
         ("stalls", None, {"make": wrapped, "every": 1}),
     ],
 )
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow(sample="first")
 def test_a_lost_neighbour_is_named_and_nothing_changes(fault, compression, options):
     messages = run_ranks(failing, 3, fault, compression, options, timeout=40, may_die={2})[:2]
     expected = f"with rank 2 during gossip round {4 * options.get('rounds', 1)}"
@@ -212,7 +212,7 @@ def resuming(rank, world_size, folder, make):
 
 
 @BOTH
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow(sample="first")
 def test_ranks_are_never_mixed_up_on_resuming(tmp_path, make):
     run_ranks(resuming, 3, str(tmp_path), make)
 

@@ -114,7 +114,7 @@ def train(model, optimizer, rows, until):
         optimizer.step()
 
 
-def on_mesh(rank, size, path):
+def on_mesh(rank, size, path, third):
     mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("gossip", "machine"))
     worker, shard = mesh.get_coordinate()
 
@@ -141,7 +141,7 @@ def on_mesh(rank, size, path):
                 getattr(gradient, "_local_tensor", gradient)[0] = torch.nan
 
     results = []
-    for index, (make, operator, how) in enumerate(CASES):
+    for index, (make, operator, how) in enumerate(CASES[third::3]):
         model, optimizer = build(make, operator, how)
         run(model, optimizer, how, 5)
         tdp.checkpoint.save(path / str(index), model, optimizer)
@@ -165,8 +165,7 @@ def on_mesh(rank, size, path):
     optimizer.train()
     assert (norm.module.running_mean, norm.module.codes) == (rank, rank)
 
-    for make in (dprox, wrapped, streaming):
-        validating_under_fsdp(rank, mesh, make)
+    validating_under_fsdp(rank, mesh, (dprox, streaming, wrapped)[third])
     return results
 
 
@@ -237,9 +236,11 @@ def test_a_gradient_stays_on_the_host_with_its_offloaded_shard():
 
 
 @pytest.mark.filterwarnings("ignore:The gradient of worker 1")
-def test_a_mesh_follows_two_simulated_workers_through_a_checkpoint(tmp_path):
+@pytest.mark.parametrize("third", [1, 0, 2])
+@pytest.mark.slow(sample="first")
+def test_a_mesh_follows_two_simulated_workers_through_a_checkpoint(tmp_path, third):
     for (make, operator, how), *ranks in zip(
-        CASES, *run_ranks(on_mesh, 4, tmp_path, timeout=200), strict=True
+        CASES[third::3], *run_ranks(on_mesh, 4, tmp_path, third, timeout=200), strict=True
     ):
         model, gossip = tdp.Replicas(network(), 2), tdp.SimulatedGossip(topology.ring(2))
         optimizer = make(tdp.param_groups(model, operator), communicator=gossip)

@@ -64,7 +64,7 @@ def assert_optimal(cluster, names):
     [("tls", False, None, "freeze"), ("gloo", True, "int8", "hang")],
     indirect=["cluster"],
 )
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow
 def test_those_who_remain_reach_their_own_optimum(cluster, wrap, compression, stall):
     options = {"timeout": 2, "compression": compression}
     if stall == "freeze":  # Its silence gives it away.

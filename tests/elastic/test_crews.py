@@ -89,10 +89,11 @@ def train(worker, inside, kind, store=0):
     [
         ("fsdp", "Streaming", True),
         ("ddp", "Streaming", False),
-        pytest.param("fsdp", "Decentralized", False, marks=pytest.mark.slow),
-        pytest.param("ddp", "DProx", True, marks=pytest.mark.slow),
+        ("fsdp", "Decentralized", False),
+        ("ddp", "DProx", True),
     ],
 )
+@pytest.mark.slow(sample="first")
 def test_a_worker_dies_and_rejoins_as_one(tmp_path, inside, kind, closed):
     def wait_for(sites):
         cluster.wait_for_group(processes(sites), size=len(sites))
@@ -161,7 +162,8 @@ def save_or_resume(worker, inside, store):
     return first, weights(model)
 
 
-@pytest.mark.parametrize("inside", ["fsdp", pytest.param("ddp", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("inside", ["ddp", "fsdp"])
+@pytest.mark.slow(sample="first")
 def test_workers_resume_from_their_own_disks_or_from_one(tmp_path, inside):
     def run(sites, store):
         cluster.start(processes(sites), save_or_resume, inside, store, min_workers=len(sites))

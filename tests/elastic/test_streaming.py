@@ -138,7 +138,7 @@ def counting():
     ],
     ids=["plain", "L1", "Sparsity"],
 )
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow(sample="first")
 def test_a_loss_and_a_join_are_cheap(prox, compression, dtype, delay, keys, credentials, caplog):
     caplog.set_level(logging.INFO, "torchdprox.elastic")
     exact = 1e-12 if compression is None else 0.2  # Owners hold the rest, until the next exchange.

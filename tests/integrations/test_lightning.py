@@ -103,7 +103,7 @@ def weights_in(path):
 
 
 @each_kind_with("after_the_epoch", MAKERS)
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow(sample="first")
 def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
     delivered, final = plain_loop(kind)
     module = Module(kind)
@@ -405,7 +405,7 @@ def mean_over_ranks(weights):
 
 
 @EACH_KIND
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow(sample="first")
 def test_ends_on_the_ema(rank, folder, kind):
     module, watch = Module(kind), Watch()
     saver = callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
@@ -489,7 +489,7 @@ def statistics_in(state):
 
 
 @each_kind_with("manual")
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow(sample="first")
 def test_delivers_statistics_that_fit(rank, folder, kind, manual):
     data, runs = batches(rank), []
     for looked_at in (False, True):

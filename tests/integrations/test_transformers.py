@@ -247,7 +247,7 @@ def test_wraps_the_users_optimizer(rank, folder):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow(sample="first")
 def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
     def wrap(inner):
         return MAKERS[kind](inner, gossip())

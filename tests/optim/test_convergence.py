@@ -33,7 +33,7 @@ def test_from_constants_converges(name):
 
 
 @pytest.mark.parametrize("name", HARD_GRAPHS)
-@pytest.mark.slow(sample=5)
+@pytest.mark.slow(sample="first")
 def test_the_momentum_schedule_converges(name):
     problem, gossip = LeastSquares(HARD_GRAPHS[name].size), tdp.SimulatedGossip(HARD_GRAPHS[name])
     param = problem.start()
@@ -85,7 +85,7 @@ def test_needs_few_more_gradients_than_exact_averaging(condition):
 
 
 @pytest.mark.parametrize("name", ["link loss", "matchings", "fresh graphs"])
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow
 def test_a_changing_graph_needs_few_rounds(name):
     problem = LeastSquares(12, features=30, rows=60, condition=10_000)
     optimizer = problem.tuned(problem.start(), HARD_GRAPHS[name])
@@ -121,7 +121,7 @@ def test_the_step_is_safe_where_every_bound_is_tight(graph, rounds):
 
 @pytest.mark.parametrize("worker", [0, 3])
 @pytest.mark.parametrize("graph", [topology.star(20), topology.ring(20)], ids=repr)
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow
 def test_a_direction_that_only_one_worker_sees(graph, worker):
     mu, gossip = 1e-4, tdp.SimulatedGossip(graph)
     curvature = torch.full((20, 3), mu, dtype=torch.float64)
@@ -181,6 +181,7 @@ def test_compression_costs_few_steps_and_no_accuracy(graph, compression):
 
 
 @pytest.mark.parametrize("compression", ["int8", "int4"])
+@pytest.mark.slow
 def test_adapting_the_momentum_does_not_feed_on_quantisation_noise(compression):
     problem = LeastSquares(8, features=128, rows=80, condition=1000, seed=2)
     optimizer = problem.tuned(problem.start(), topology.one_peer_exponential(8), compression)

@@ -116,7 +116,7 @@ def converged(problem, gossip, operator, *, inner=None, steps=1500, **options):
         (lambda: tdp.SimulatedAllReduce(4, compression="int4"), {"every": 2}),
     ],
 )
-@pytest.mark.slow(sample=4)
+@pytest.mark.slow(sample="first")
 def test_any_network_reaches_the_exact_optimum(gossip, options):
     problem = LeastSquares(4, condition=10)
     result = converged(problem, gossip(), prox.L1(problem.weight), **options)
@@ -180,7 +180,7 @@ def test_operators_are_exact_in_any_metric(operator, name):
 
 @pytest.mark.parametrize("every", [1, 8])
 @pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow(sample="first")
 def test_adam_finds_the_zeros_of_badly_scaled_logistic_regression(grouped, every):
     scales = torch.logspace(-0.7, 1, 12)[torch.randperm(12)].double()
     features = torch.randn(800, 12).double()

@@ -29,6 +29,7 @@ from torchdprox.gossip.compression import codec_named
     ],
     ids=repr,
 )
+@pytest.mark.slow(sample=7)
 def test_the_compiled_kernel_matches_the_eager_one(operator, workers, correction, dtype):
     def run(compile):
         torch.manual_seed(0)

@@ -42,7 +42,7 @@ def storages(tree):
 @pytest.mark.parametrize(
     ("operator", "limit"), [(None, 1.3), (prox.L1(1e-3), 1.3), (prox.Sparsity(0.5, 4), 2)], ids=str
 )
-@pytest.mark.slow(sample=4)
+@pytest.mark.slow(sample=7)
 def test_a_save_adds_next_to_nothing_and_delivering_about_one_model(
     make, operator, limit, tmp_path
 ):

@@ -94,7 +94,7 @@ def test_the_default_follows_its_six_lines(operator, graph, strength, slice_size
 
 
 @pytest.mark.parametrize("constructor", ["algorithm1", "from_constants", "momentum"])
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow(sample="first")
 def test_reaches_the_elastic_net_of_scikit_learn(constructor):
     X, y = load_diabetes(return_X_y=True)
     order = np.argsort(y)[:440]

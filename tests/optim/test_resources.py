@@ -54,6 +54,7 @@ def test_nothing_accumulates_over_many_steps():
 
 
 @pytest.mark.parametrize("momentum", [0.3, 0.9])
+@pytest.mark.slow
 def test_no_subnormal_numbers_appear(momentum):
     (param,) = with_gradients([(3, 50)])
     param.grad.zero_()

@@ -51,6 +51,7 @@ def test_says_why_it_stopped(shrink_L, dtype, options, reason, advice):
     assert solution.reason == reason
 
 
+@pytest.mark.slow
 def test_a_biased_method_is_not_called_converged():
     problem, gossip = LeastSquares(6), tdp.SimulatedGossip(topology.ring(6))
     param = problem.start()

@@ -69,7 +69,7 @@ def through_a_file(data):
 
 @pytest.mark.parametrize("mode", ["train", "eval", "finalize"])
 @pytest.mark.parametrize("name", JOBS)
-@pytest.mark.slow(sample=5)
+@pytest.mark.slow(sample=8)
 def test_resuming_is_bit_identical(name, mode):
     unbroken, broken, resumed = JOBS[name]().run(45), JOBS[name]().run(23), JOBS[name]().run(2)
     getattr(broken.optimizer, mode)()

@@ -256,6 +256,7 @@ def test_a_low_rate_gets_none_of_a_high_rates_rounding(rate):
     assert (fast - 1).abs().max() < 0.3
 
 
+@pytest.mark.slow
 def test_a_long_pause_at_a_rate_of_zero_does_no_harm():
     params = [torch.zeros(3, 8, requires_grad=True)]
     optimizer = tdp.Streaming(optim.SGD(params), tdp.SimulatedAllReduce(3), every=1, delay=0)

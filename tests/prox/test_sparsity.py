@@ -134,6 +134,7 @@ def test_a_layer_that_is_frozen_in_mid_run_is_still_pruned_gradually():
 
 
 @BOTH
+@pytest.mark.slow(sample="first")
 def test_neurons_before_batch_norm(make):
     def groups(model):
         return tdp.param_groups(model, layers={"0": Sparsity(0.8, 200, dim="neurons")})
