@@ -83,13 +83,18 @@ class Scratch:
 
 
 class LateReader:
-    """Hands tensors' values to the host once they are there, without ever waiting for CUDA."""
+    """Hands tensors' values to the host once they are there, without waiting for CUDA.
 
-    def __init__(self) -> None:
+    Args:
+        waits: Wait after all, for processes that must act on the values at the same step.
+    """
+
+    def __init__(self, waits: bool = False) -> None:
+        self._waits = waits
         self._pending: deque[tuple[Tensor, Any, Any]] = deque()
 
     def put(self, tensor: Tensor, label: Any = None) -> None:
-        if tensor.is_cuda:
+        if tensor.is_cuda and not self._waits:
             copy = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True)
             copy.copy_(tensor, non_blocking=True)
             event = torch.cuda.current_stream(tensor.device).record_event()
@@ -103,5 +108,5 @@ class LateReader:
             copy, _, label = self._pending.popleft()
             yield copy.tolist(), label
 
-    def __reduce__(self) -> tuple[type[LateReader], tuple[()]]:
-        return LateReader, ()
+    def __reduce__(self) -> tuple[type[LateReader], tuple[bool]]:
+        return LateReader, (self._waits,)

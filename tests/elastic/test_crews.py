@@ -176,6 +176,30 @@ def test_workers_resume_from_their_own_disks_or_from_one(tmp_path, inside):
     assert torch.equal(alone[0][1], alone[1][1])
 
 
+def with_a_sharded_companion(worker):
+    model, optimizer = build(worker, "fsdp", "Streaming", 0)
+    companion = fully_shard(nn.Linear(5, 3, bias=False), mesh=init_device_mesh("cpu", (2,)))
+    optimizer.attach(companion)
+    while worker.goes_on(optimizer):
+        step(worker, model, optimizer)
+    tdp.checkpoint.save(worker.folder / worker.name[0], model, optimizer)
+    companion.weight.data.zero_()
+    tdp.checkpoint.load(worker.folder / worker.name[0], model, optimizer)
+    return weights(companion)
+
+
+@pytest.mark.slow
+def test_an_attached_object_may_be_sharded(tmp_path):
+    with running(tmp_path) as cluster:
+        for sites in "a", "ab":
+            cluster.start(processes(sites[-1]), with_a_sharded_companion)
+            cluster.wait_for_group(processes(sites), size=len(sites))
+        cluster.end_after(10)
+        first, *others = cluster.results(processes("ab"))
+    assert first.all()
+    assert all(torch.equal(first, other) for other in others)
+
+
 def refused(worker):
     with pytest.raises(ValueError, match=r"the number of processes \(2 here, absent there\)"):
         build(worker, "ddp", "DProx", 0)

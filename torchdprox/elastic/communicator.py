@@ -9,7 +9,7 @@ import socket
 import time
 import weakref
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -166,22 +166,14 @@ class ElasticGossip(DistributedGossip):
                 "An ElasticGossip serves one optimizer. Use several parameter groups, or give each "
                 "optimizer an ElasticGossip and a coordinator of its own."
             )
-        self._busy = True
         self._group.begin_operation()
-        try:
-            with guarded_by(self._crew.confirm):
-                if kind == "step":
-                    result = self._step(action)
-                elif self._joined:
-                    result = self._together(kind, action)
-                else:
-                    return self._join(optimizer, action)
-        except (KeyboardInterrupt, SystemExit):
-            # Messages may be under way, which must not meet a later step's.
-            self._group.links.close()
-            raise
-        finally:
-            self._busy = False
+        with self._operating():
+            if kind == "step":
+                result = self._step(action)
+            elif self._joined:
+                result = self._together(kind, action)
+            else:
+                return self._join(optimizer, action)
         if kind != "step" or time.monotonic() - self._published > _PUBLISH_EVERY:
             self._publish()
         return result
@@ -190,7 +182,8 @@ class ElasticGossip(DistributedGossip):
         group = self._group
         outlook = self._contact.report() if steps > group.member.steps else None
         if self._crew.any(outlook is not None and outlook.ahead is not None):
-            group.regroup("load")  # The others have left it out, and may have saved since.
+            with self._operating():  # The others have left it out, and may have saved since.
+                group.regroup("load")
         if steps > group.member.steps:
             group.hang_up()
             raise Refused(
@@ -199,6 +192,19 @@ class ElasticGossip(DistributedGossip):
                 "from there, stop them and start this worker first, or start all together with "
                 "min_workers. To join them instead, move that folder away."
             )
+
+    @contextlib.contextmanager
+    def _operating(self) -> Iterator[None]:
+        was_busy, self._busy = self._busy, True
+        try:
+            with guarded_by(self._crew.confirm):
+                yield
+        except (KeyboardInterrupt, SystemExit):
+            # Messages may be under way, which must not meet a later step's.
+            self._group.links.close()
+            raise
+        finally:
+            self._busy = was_busy
 
     def _in_all_lanes(self) -> contextlib.AbstractContextManager[None]:
         """The user's own calls are a process's own, and so are those that send nothing."""

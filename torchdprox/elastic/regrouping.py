@@ -311,7 +311,9 @@ class Regrouping:
                 f"{self._name} cannot join, since {self.links.name(peer)} could not hand over its "
                 f"state. Restart all workers together from a checkpoint. The cause was {reason}"
             )
-        return receive_value(self.links, peer, "state", _HAND_OVER, self.message_limit)
+        value = receive_value(self.links, peer, "state", _HAND_OVER, self.message_limit)
+        self._crew.confirm()  # Or only some of this worker's processes would install theirs.
+        return value
 
     def _adopt(self, shared: dict[str, Any], verdict: Verdict, kind: str) -> None:
         member, before = self.member, self.member.steps

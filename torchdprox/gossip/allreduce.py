@@ -68,6 +68,8 @@ class AllReduce(RankCommunicator):
         return 1
 
     def check_in(self, round: int, layout: int) -> Wait:
+        if self.size == 1:
+            return already_done
         self.private_stamps = False  # Collectives match by order alone.
         # Agreement around a ring implies agreement of all.
         rank, size = self._transport.rank, self.size

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchdprox import _wire
-from torchdprox._shards import is_sharded, reshard
+from torchdprox._shards import is_sharded, local, placed_like, reshard
 from torchdprox.optim.engine import discovery
 from torchdprox.optim.engine.parameters import Group
 from torchdprox.optim.engine.schedules import ScheduleWatch
@@ -92,7 +93,7 @@ class Attached:
 
     def states(self) -> States:
         """Return the state of all that was attached, but for the model."""
-        return self._states(self._others(), lambda source: _numpy_free(source.state_dict()))
+        return self._states(self._others(), lambda source: _plain(source.state_dict()))
 
     def for_peer(self, groups: Sequence[Group], *search_for: Optimizer) -> dict[str, Any]:
         """Return the arguments of a newcomer's `expect`. It warns of what cannot be sent."""
@@ -127,7 +128,7 @@ class Attached:
         for entry, target in _paired(self._incoming, self._unserved(self._others(*search_for))):
             if target is None or entry[1] is None:
                 continue
-            target.load_state_dict(entry[1])
+            target.load_state_dict(_sharded_like(target.state_dict(), entry[1]))
             self._incoming = [other for other in self._incoming if other is not entry]
             self._served.append(target)
             if not isinstance(target, nn.Module):  # Building a scheduler resets these.
@@ -198,21 +199,34 @@ def _paired(states: States, objects: list[Any]) -> Iterator[tuple[list[Any], Any
 
 
 def _sendable(source: Any) -> Any:
-    state = source.state_dict()
+    state = _plain(source.state_dict())
     return state if _wire.is_plain(state) else None
 
 
-def _numpy_free(value: Any) -> Any:
-    """A schedule that is written with NumPy leaves its scalars in the state."""
-    if type(value) is dict:
-        return {key: _numpy_free(item) for key, item in value.items()}
+def _plain(value: Any) -> Any:
+    """Keep this rank's shards, and Python's scalars for those that NumPy left in a schedule."""
+    if type(value) in (dict, OrderedDict):
+        result = copy.copy(value)  # With the versions that a module's state carries.
+        result.update((key, _plain(item)) for key, item in value.items())
+        return result
     if type(value) in (list, tuple):
-        return type(value)(map(_numpy_free, value))
-    return value.item() if isinstance(value, np.generic) else value
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else local(value)
+
+
+def _sharded_like(current: Any, value: Any) -> Any:
+    """Undo what `_plain` did to shards."""
+    if type(value) in (dict, OrderedDict) and isinstance(current, dict):
+        result = copy.copy(value)
+        result.update((key, _sharded_like(current.get(key), item)) for key, item in value.items())
+        return result
+    if type(value) in (list, tuple) and type(current) is type(value) and len(current) == len(value):
+        return type(value)(map(_sharded_like, current, value))
+    return placed_like(current, value)
 
 
 def _shapes(state: dict[str, Any]) -> dict[str, Any]:
-    return {key: getattr(value, "shape", None) for key, value in state.items()}
+    return {key: getattr(local(value), "shape", None) for key, value in state.items()}
 
 
 def _is_among(candidate: Any, objects: Sequence[Any]) -> bool:

@@ -111,6 +111,7 @@ def share_masks(rule: Rule, group: Group) -> None:
                 mask.copy_(
                     torch.from_numpy(np.unpackbits(bits, count=mask.numel())).view(mask.shape)
                 )
+        communicator.confirm()
 
 
 def _masked(rule: Rule, group: Group) -> list[Tensor]:

@@ -30,7 +30,8 @@ class Screen:
     def __init__(self, rule: Rule) -> None:
         self._communicator, self._worker_ranks = rule.communicator, rule.worker_ranks
         self._statistics, self._fusion = rule.context.statistics, rule.context.fusion
-        self._bad_gradients, self._bad_weights = LateReader(), LateReader()
+        self._bad_gradients = LateReader()
+        self._bad_weights = LateReader(waits=rule.communicator.worker_group is not None)
 
     def may_wait(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> bool:
         """Whether gradients may be used unscreened, by a pass whose result is checked at once."""

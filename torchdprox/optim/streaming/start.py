@@ -44,6 +44,7 @@ def agree(
     for group in filter(prunes, rule.context.groups) if rule.run.steps else ():
         pruning.share_masks(rule, group)
     rule.gradients.terms_changed()
+    communicator.confirm()
 
 
 def clip_moves(rule: StreamingUpdate, param: Tensor, x: Tensor, *, keep: bool) -> None:
