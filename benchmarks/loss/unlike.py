@@ -10,7 +10,7 @@ import argparse
 import math
 import statistics
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +27,12 @@ INNER = {
     "SGD": (partial(torch.optim.SGD, momentum=0.9, nesterov=True), (0.025, 0.05, 0.1)),
     "AdamW": (partial(torch.optim.AdamW, fused=True), (0.003, 0.006, 0.012)),
 }
+# The optimizer, its batch if that is not the whole shard, whether its rate decays, and the rates.
 LOGISTIC = [
-    ("Adam", 32, (0.002, 0.006, 0.02)),
-    ("Adam", None, (0.006, 0.02, 0.06)),
-    ("SGD", None, (0.1, 0.3, 1.0)),
+    ("Adam", 32, True, (0.002, 0.006, 0.02)),
+    ("Adam", None, True, (0.002, 0.006, 0.02)),
+    ("Adam", None, False, (0.002, 0.006, 0.02)),
+    ("SGD", None, False, (0.1, 0.3, 1.0)),
 ]
 
 
@@ -100,9 +102,9 @@ def mnist(path: Path, every: int, steps: int, seeds: int) -> None:
 
 
 def distance(
-    problem: Logistic, name: str, batch: int | None, steps: int, lr: float, seed: int
+    problem: Logistic, name: str, batch: int | None, decays: bool, steps: int, lr: float, seed: int
 ) -> float:
-    """With int2, on minibatches under a cosine schedule, or on whole shards at a constant rate."""
+    """From the optimum, relative to its length, after training with int2."""
     torch.manual_seed(seed)
     rows = torch.stack([torch.from_numpy(shard.toarray()) for shard in problem.shards])
     x = torch.zeros(problem.shape, dtype=torch.float64, requires_grad=True)
@@ -118,17 +120,18 @@ def distance(
         misfits = (-drawn @ x.detach().unsqueeze(2)).sigmoid()
         x.grad = problem.mu * x.detach() - (drawn * misfits).mean(1)
 
-    train(optimizer, steps, backward, decays=batch is not None)
+    train(optimizer, steps, backward, decays=decays)
     return problem.error(np.asarray(x.detach()))
 
 
 def logistic(path: Path, steps: int, seeds: int) -> None:
     problem = Logistic(*read_libsvm(path), WORKERS, condition=100)
-    for name, batch, rates in LOGISTIC:
-        run = partial(distance, problem, name, batch, steps)
+    for name, batch, decays, rates in LOGISTIC:
+        run = cache(partial(distance, problem, name, batch, decays, steps))
         lr = min(rates, key=lambda lr, run=run: run(lr, TUNING_SEED))
-        mean = statistics.mean(run(lr, seed) for seed in range(seeds if batch else 1))
-        print(f"{path.name}, {name}, batches of {batch or 'all'}: {mean:.2g}  lr {lr}", flush=True)
+        mean = statistics.mean(run(lr, seed) for seed in (range(seeds) if batch else [TUNING_SEED]))
+        case = f"{name}, batches of {batch or 'all'}, {'cosine' if decays else 'constant'} rate"
+        print(f"{path.name}, {case}: {mean:.2g}  lr {lr}", flush=True)
 
 
 def main() -> None:
