@@ -68,9 +68,11 @@ class Data(NamedTuple):
         first, *others = (torch.load(path, weights_only=False) for path in paths)
         if not all(all(map(torch.equal, first.parameters(), m.parameters())) for m in others):
             raise RuntimeError("The workers delivered different models.")
-        return float(
-            (first(self.images[self.test]).argmax(1) == self.labels[self.test]).float().mean()
-        )
+        return self.score(first)
+
+    def score(self, model: torch.nn.Module) -> float:
+        correct = model(self.images[self.test]).argmax(1) == self.labels[self.test]
+        return float(correct.float().mean())
 
 
 class Event(NamedTuple):
@@ -264,18 +266,24 @@ def tls(turns: int, megabits: int = 500) -> None:
     print(f"TLS at {megabits} Mbit/s, {size:,} parameters: {ratio:.3f} × gloo's throughput")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mnist", type=Path, help=MNIST_HELP)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--events", type=int, default=200)
-    parser.add_argument("--peer-events", type=int, default=8)
-    parser.add_argument("--turns", type=int, default=11)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--closed", action="store_true", help="run the chaos over TLS")
-    args = parser.parse_args()
+def new_parser(description: str | None, parts: list[str], events: int) -> argparse.ArgumentParser:
+    """Also prepares this process for starting many workers."""
     multiprocessing.set_forkserver_preload(["torch._dynamo", "benchmarks.failures.jobs"])
     sys.stdout.reconfigure(line_buffering=True)
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--mnist", type=Path, help=MNIST_HELP)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--events", type=int, default=events)
+    parser.add_argument("--seed", type=int, default=0)
+    return parser
+
+
+def main() -> None:
+    parser = new_parser(__doc__, PARTS, events=200)
+    parser.add_argument("--peer-events", type=int, default=8)
+    parser.add_argument("--turns", type=int, default=11)
+    parser.add_argument("--closed", action="store_true", help="run the chaos over TLS")
+    args = parser.parse_args()
     data = Data.load(args.mnist)
     if "chaos" in args.parts:
         accuracy = chaos(data, args.events, args.seed, closed=args.closed)

@@ -3,23 +3,32 @@
 python -m benchmarks.failures.sites --mnist FILE [--parts ...]     (as root)
 """
 
-import argparse
 import itertools
 import json
-import multiprocessing
 import random
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks.failures.churn import Data, disturb, summarise
+import torch
+from torch.nn.functional import cross_entropy
+
+import torchdprox as tdp
+from benchmarks.failures.churn import Data, disturb, new_parser, summarise
 from benchmarks.failures.jobs import Job
-from benchmarks.failures.workers import EVERY, HEAVY_BYTES, TIMEOUT, WORKERS
+from benchmarks.failures.workers import (
+    BATCH,
+    EVERY,
+    HEAVY_BYTES,
+    TIMEOUT,
+    WORKERS,
+    mlp,
+    streaming_on,
+)
 from benchmarks.harness.links import namespaces
-from examples.example_data import MNIST_HELP
+from examples.example_data import draw
 from torchdprox.elastic.credentials import write_new
 
 PARTS = ["ordeal", "costs"]
@@ -95,15 +104,17 @@ def ordeal(
     calm: int = 600,
 ) -> tuple[float, int]:
     """Spread the upheavals among random events. Return the accuracy, and the run's steps."""
-    draw, happened = random.Random(seed), []
-    steps = 2 * GAP * events + sum(UPHEAVALS[upheaval] + 50 for upheaval in upheavals) + calm
+    dice, happened = random.Random(seed), []
+    steps = (
+        round(1.4 * GAP * events) + sum(UPHEAVALS[upheaval] + 50 for upheaval in upheavals) + calm
+    )
     with (
         data.folder(steps, closed=True) as folder,
         Job(folder, "streaming", hosts, "10.77.0.1" if hosts else "") as job,
     ):
         for index, upheaval in enumerate(upheavals):
             share = len(range(index, events, len(upheavals)))
-            happened += disturb(job, [draw.randint(0, 2 * GAP) for _ in range(share)], seed + index)
+            happened += disturb(job, [dice.randint(0, 2 * GAP) for _ in range(share)], seed + index)
             wait_for_all(job)
             upheaval(job)
             wait_for_all(job)
@@ -112,8 +123,19 @@ def ordeal(
 
 
 def undisturbed(data: Data, steps: int) -> float:
-    with data.folder(steps, period=0.0, closed=True) as folder, Job(folder, "streaming") as job:
-        return data.accuracy(job)
+    """The same run in the simulator, which real sites equal but for their batches."""
+    torch.manual_seed(0)
+    workers = tdp.Replicas(mlp(data.images), WORKERS)
+    optimizer = streaming_on(workers, tdp.SimulatedAllReduce(WORKERS, compression="int2"))
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        rows = draw(data.shards, BATCH)
+        optimizer.zero_grad()
+        workers.loss(cross_entropy, workers(data.images[rows]), data.labels[rows]).backward()
+        optimizer.step()
+        scheduler.step()
+    optimizer.finalize()
+    return data.score(workers.worker(0))
 
 
 def costs(megabits: int = 20) -> None:
@@ -167,20 +189,15 @@ def costs(megabits: int = 20) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mnist", type=Path, help=MNIST_HELP)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--events", type=int, default=1000)
+    parser = new_parser(__doc__, PARTS, events=1000)
     parser.add_argument("--upheavals", type=int, default=3, help="of each kind")
-    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    multiprocessing.set_forkserver_preload(["torch._dynamo", "benchmarks.failures.jobs"])
-    sys.stdout.reconfigure(line_buffering=True)
     if "ordeal" in args.parts:
         data, upheavals = Data.load(args.mnist), [*UPHEAVALS] * args.upheavals
         with namespaces(WORKERS, 10_000) as hosts:
             accuracy, steps = ordeal(data, args.events, upheavals, hosts, args.seed)
-        print(f"  accuracy {accuracy:.1%}, and {undisturbed(data, steps):.1%} undisturbed")
+        print(f"  accuracy {accuracy:.1%} after {steps} steps")
+        print(f"  undisturbed {undisturbed(data, steps):.1%}")
     if "costs" in args.parts:
         costs()
 

@@ -23,6 +23,16 @@ HEAVY_LAYERS, HEAVY_WIDTH = 16, 512
 HEAVY_BYTES = 4 * HEAVY_LAYERS * HEAVY_WIDTH**2
 
 
+def mlp(images: torch.Tensor) -> nn.Module:
+    hidden = nn.Linear(images[0].numel(), 64)
+    return nn.Sequential(nn.Flatten(), hidden, nn.ReLU(), nn.Linear(64, 10))
+
+
+def streaming_on(model: nn.Module, network: tdp.Communicator) -> tdp.Streaming:
+    inner = torch.optim.SGD(model.parameters(), 2 * LR, weight_decay=1e-3)
+    return tdp.Streaming(inner, network, every=EVERY)
+
+
 class Training:
     """A worker's model and shard. It logs each step as "worker pid step time" in `steps.log`."""
 
@@ -30,8 +40,7 @@ class Training:
         torch.set_num_threads(1)
         self.images, self.labels, shards, self.steps, self._period = torch.load(folder / "job.pt")
         torch.manual_seed(0)
-        width = self.images[0].numel()
-        self.model = nn.Sequential(nn.Flatten(), nn.Linear(width, 64), nn.ReLU(), nn.Linear(64, 10))
+        self.model = mlp(self.images)
         torch.manual_seed(os.getpid())
         self._folder, self._worker, self._shard = folder, worker, shards[worker : worker + 1]
         self._log = (folder / "steps.log").open("ab", buffering=0)
@@ -87,8 +96,7 @@ def streaming(folder: Path, worker: int, address: str, founders: int = 1) -> Non
     """It saves to a disk of its own. After all have died, they wait for each other."""
     job, disk = Training(folder, worker), folder / f"disk{worker}"
     gossip = site(folder, worker, address, timeout=TIMEOUT, min_workers=founders)
-    inner = torch.optim.SGD(job.model.parameters(), 2 * LR, weight_decay=1e-3)
-    optimizer = tdp.Streaming(inner, gossip, every=EVERY)
+    optimizer = streaming_on(job.model, gossip)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, job.steps)
     optimizer.attach(job.model, scheduler)
     tdp.checkpoint.load(disk, job.model, optimizer, missing_ok=True)

@@ -30,7 +30,7 @@ from benchmarks.sparsity.pruning import prune_gradually
 from examples.example_data import draw, load_images, split
 
 WORKERS, BATCH, LR, L1_WEIGHT = 8, 16, 0.05, 1e-3
-SHARES, DECAYS = (90, 95, 98), (1e-3, 3e-4, 3e-3)
+SHARES, RATES, DECAYS = (90, 95, 98), (0.1, 0.2, 0.4, 0.8), (1e-3, 3e-4, 3e-3)
 TUNING_SEEDS = (1000, 1001, 1002)
 Groups = list[dict]
 
@@ -102,11 +102,6 @@ class Trial:
         optimizer.finalize()
         sent = np.diff(totals[round(0.7 * len(totals)) - 1 :]).mean() / WORKERS
         return self.score(workers.worker(0), both_layers=True)._replace(sent=sent)
-
-    def dprox(self, zeros: float, lr: float, weight_decay: float) -> Score:
-        gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
-        options = {"weight_decay": weight_decay, "communicator": gossip}
-        return self.to_size(zeros, lambda groups: tdp.DProx(groups, lr, **options))
 
     def decentralized(self, zeros: float, lr: float, weight_decay: float) -> Score:
         gossip = tdp.SimulatedGossip(tdp.topology.ring(WORKERS))
@@ -200,11 +195,10 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "pruning": Method("Magnitude pruning, one machine", Trial.pruned, (0.1, 0.2, 0.4), DECAYS, 3),
-    "alone": Method("Sparsity, one machine", Trial.alone, (0.1, 0.2, 0.4), DECAYS),
+    "pruning": Method("Magnitude pruning, one machine", Trial.pruned, RATES, DECAYS, 3),
+    "alone": Method("Sparsity, one machine", Trial.alone, RATES, DECAYS),
     "decentralized": Method("Decentralized, AdamW", Trial.decentralized, (0.01,), (0.1,)),
-    "streaming": Method("Streaming, SGD, int4", Trial.streaming, (0.1,), (1e-3,)),
-    "dprox": Method("DProx", Trial.dprox, (0.1, 0.2), (1e-3,)),
+    "streaming": Method("Streaming, SGD, int4", Trial.streaming, RATES[:3], (1e-3,)),
 }
 PEERS = ("pruning", "alone")
 

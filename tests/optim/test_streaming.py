@@ -377,3 +377,20 @@ def test_large_gradients_in_some_entries_upset_no_other_under_adam(shape, large)
     errors = (param - targets.mean(0)).abs()
     assert errors.median() < 0.005
     assert errors.max() < 0.15
+
+
+def test_factors_for_uneven_gradients_are_measured_again():
+    """Or those of one phase of training would unsettle the correction in the next."""
+    param = torch.ones(4, 16, requires_grad=True)
+    inner = optim.SGD([param], 0.01, weight_decay=0.1)
+    optimizer = tdp.Streaming(inner, tdp.SimulatedAllReduce(4), every=1, delay=0)
+
+    def largest_factor(steps, scales):
+        for _ in range(steps):
+            param.grad = scales * torch.randn(4, 16)
+            optimizer.step()
+        (fragment,) = optimizer._memory["fragments"]
+        return fragment["metric"][0].max()
+
+    assert largest_factor(300, torch.tensor([0.1] + 15 * [1e-5])) > 100
+    assert largest_factor(150, 0.1) < 3

@@ -26,9 +26,10 @@ from torchdprox.optim.engine.parameters import Group, checksum, listed, prunes
 from torchdprox.optim.engine.rule import Common, Supply
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.history import History, is_convex, set_weights, weights_of
+from torchdprox.optim.streaming.metric import Metric
 from torchdprox.optim.streaming.rule import StreamingState, StreamingUpdate
 
-_SHARED = ("squares", "gains", "metric", "edited")  # Of a fragment's memory.
+_SHARED = ("squares", "gains", "edited")  # Of a fragment's memory.
 
 
 class Standing(NamedTuple):
@@ -171,6 +172,7 @@ class Meeting:
         memories, their_sizes = shares[self._alike[0]]
         for index, (memory, theirs) in enumerate(zip(self._memories, memories, strict=True)):
             memory.update(theirs, edited=theirs["edited"] or any(flags[index] for flags in edits))
+            memory["metric"] = tuple(Metric())  # It was measured on other workers' data.
         for values, theirs in zip(sizes, their_sizes, strict=False):
             values.copy_(torch.tensor(theirs, device="cpu"))
 

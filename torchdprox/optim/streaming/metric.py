@@ -17,6 +17,7 @@ from torchdprox.optim.streaming.fragments import Fragment
 
 UNEVEN = 256.0  # Of squares: s would be 16 times too large for the typical entry.
 _NOISE = 2.0  # A factor that is closer to 1 is not applied.
+_LONGEST_GAP = 32  # Exchanges between two surveys, since the gradients change.
 _FEWEST, _SAMPLES = 8, 512  # Fewer entries have no typical one.
 
 
@@ -39,10 +40,12 @@ class Metric(NamedTuple):
         return torch.minimum(own[: shape[0], None], own[shape[0] :]).view(shape)
 
     def after(self, fragment: Fragment, exchange: int, uneven: bool, survey: Tensor) -> Metric:
-        """Take in a landing. Surveys come ever more seldom, so their bytes do not count."""
+        """Take in a landing. Surveys soon come so seldom that their bytes do not count."""
         if not len(survey):
             is_needed = uneven or self.factors is not None
-            return self._replace(is_due=is_needed and exchange >= 2 * self.surveyed)
+            return self._replace(
+                is_due=is_needed and exchange >= self.surveyed + min(self.surveyed, _LONGEST_GAP)
+            )
         gradients, moves = survey.chunk(2)
         ratios = (gradients / moves).sqrt().nan_to_num(0, 0, 0).split(_lengths(fragment))
         factors = torch.cat(list(map(_relative, ratios, fragment.shapes)))
