@@ -77,6 +77,8 @@ class Result(NamedTuple):
 
 def tuned(runs: Runs, name: str, workers: int) -> Setting:
     method, start = METHODS[name]
+    if workers < 4:
+        return start
     if workers > 4:
         start = tuned(runs, name, workers // 2)
         return runs.tune(
@@ -128,7 +130,9 @@ def main() -> None:
         "--methods", nargs="+", choices=METHODS | VARIANTS, default=METHODS, metavar="NAME"
     )
     parser.add_argument("--seeds", type=int, help="by default 3 with four workers, else 2")
-    parser.add_argument("--tune-up-to", type=int, default=16, help="more workers keep its settings")
+    parser.add_argument(
+        "--tune-up-to", type=int, default=16, help="more workers keep its settings; 0 tunes none"
+    )
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     torch.set_num_threads(1)
