@@ -23,6 +23,6 @@ def test_a_ring_keeps_up_with_exact_averaging(trial, schedule, compression):
 
 @pytest.mark.slow
 def test_a_ring_keeps_up_with_pruning_at_the_same_size(trial):
-    ours, theirs = trial.dprox(90, 0.2, 1e-3), trial.pruned(90, 0.2, 1e-3)
+    ours, theirs = trial.decentralized(90, 0.01, 0.1), trial.pruned(90, 0.2, 1e-3)
     assert ours.zeros == theirs.zeros == pytest.approx(90, abs=0.01)
     assert ours.accuracy > max(90, theirs.accuracy - 2)
