@@ -79,13 +79,14 @@ class Correction:
     def update(self, flight: Flight, landing: Landing, result: Reduction) -> None:
         rule, fragment, memory = self._rule, self._fragment, self._memory
         exchange = flight.step // rule.every
+        age = exchange - memory.get("met", 0) // rule.every
         for at, (tile, change) in enumerate(zip(fragment.tiles, landing.changes, strict=True)):
             if not landing.squares[at].move:  # As at a rate of zero, where s would grow for ever.
                 memory["gains"][at] = 0.0
                 continue
             means = Squares(*memory["squares"][at]).towards(landing.squares[at])
             memory["squares"][at] = tuple(means)
-            memory["gains"][at] = prox_step.sign(tile.group) * gain(means, exchange)
+            memory["gains"][at] = prox_step.sign(tile.group) * gain(means, age)
             if (factors := self._metric.of(fragment, at)) is not None:
                 change *= factors
             rule.correct(tile, change, memory["gains"][at])

@@ -173,6 +173,7 @@ class Meeting:
         for index, (memory, theirs) in enumerate(zip(self._memories, memories, strict=True)):
             memory.update(theirs, edited=theirs["edited"] or any(flags[index] for flags in edits))
             memory["metric"] = tuple(Metric())  # It was measured on other workers' data.
+            memory["met"] = max(other.steps for other in self._standings)
         for values, theirs in zip(sizes, their_sizes, strict=False):
             values.copy_(torch.tensor(theirs, device="cpu"))
 

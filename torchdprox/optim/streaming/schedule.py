@@ -40,6 +40,7 @@ class Memory(TypedDict):
     error: Tensor | None
     gradients: Any  # The fields of its latest `Gradients`, or None.
     metric: Any  # Those of its `Metric`.
+    met: int  # The step since which these workers have been together. κ then starts high.
     edited: bool  # So the next flight resets the anchor.
     flight: Any  # The fields of a `Flight`, or None.
 
@@ -326,6 +327,8 @@ class StreamingRule(StreamingUpdate):
             memory.setdefault("history", History(self.communicator))
 
     def _new_memories(self) -> list[Memory]:
+        earlier = self.context.memory.get("fragments")  # Unless the workers have changed.
+        met = earlier[0].get("met", 0) if earlier else self.run.steps
         return [
             Memory(
                 squares=[tuple(Squares())] * len(fragment.tiles),
@@ -333,6 +336,7 @@ class StreamingRule(StreamingUpdate):
                 error=None,
                 gradients=None,
                 metric=tuple(Metric()),
+                met=met,
                 edited=False,
                 flight=None,
             )
