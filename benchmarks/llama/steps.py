@@ -25,11 +25,14 @@ AXES = {
     "gain": (1, 1.4, 2, 2.8),
     "momentum": (0, 0.3, 0.5, 0.7, 0.9),
 }
-STRETCH, LONGEST = math.sqrt(2), 2  # Times DDP's steps.
+STRETCH = LONGEST = math.sqrt(2)  # From one run to the next, and the most beside DDP's steps.
+TIE = 0.005  # A loss this close to DDP's counts as reaching it.
 
 
-def steps_to(target: float, loss: Callable[[int], float], first: int, most: int) -> float:
+def steps_to(target: float, loss: Callable[[int], float], first: int, most: float) -> float:
     """Interpolate between the two runs, in the logarithm of their steps."""
+    if abs(loss(first) - target) <= TIE:
+        return first
     is_ahead, steps = loss(first) <= target, first
     while True:
         other = round(steps / STRETCH if is_ahead else steps * STRETCH)
