@@ -69,10 +69,11 @@ class Crew:
             kind = next(index for index, kind in enumerate(_ERRORS) if isinstance(error, kind))
             self.gather((kind, str(error)))
             raise
-        kind, result = self.gather((None, own))[0]
-        if kind is not None:
-            raise _ERRORS[kind](result)
-        return result  # type: ignore[return-value]
+        answer: tuple[int | None, Any] = None, own
+        failure, result = self.gather(answer)[0]
+        if failure is not None:
+            raise _ERRORS[failure](result)
+        return result
 
     @contextlib.contextmanager
     def exchanging(self) -> Iterator[None]:

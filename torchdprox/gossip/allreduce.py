@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdprox.gossip.communicator import Communicator, Wait, already_done
+from torchdprox.gossip.communicator import Wait, already_done
 from torchdprox.gossip.ranks import RankCommunicator
 from torchdprox.gossip.simulated import SimulatedGossip
 from torchdprox.gossip.transports import ProcessGroupTransport
@@ -26,7 +26,6 @@ class SimulatedAllReduce(SimulatedGossip):
     """
 
     reduces = True
-    messages_sent = Communicator.messages_sent
 
     def __init__(self, workers: int, *, compression: str | None = None) -> None:
         super().__init__(complete(workers), compression=compression)

@@ -46,6 +46,8 @@ class SimulatedGossip(Communicator):
         multiply_centred(difference, message, scale, out, self._scratch)
 
     def messages_sent(self, round: int) -> float:
+        if self.reduces:
+            return super().messages_sent(round)
         return self._edges(round).weight.shape[0]
 
     @property
