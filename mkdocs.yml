@@ -1,6 +1,7 @@
 site_name: torchdprox
 strict: true
 theme: readthedocs
+extra_css: [tables.css]
 validation:
   anchors: warn
   omitted_files: warn

@@ -43,7 +43,7 @@ def test_the_documented_loop_resumes_from_one_survivors_disk(tmp_path):
         wait_until(lambda: not any(cluster.processes[name].is_alive() for name in "ab"))
         shutil.rmtree(tmp_path / "a")
         cluster.start("ab", the_pages_loop, None)
-        expected = {t: 0.05 * (1 + math.cos(math.pi * t / 30)) for t in range(20, 30)}
+        expected = {t: 0.0005 * (1 + math.cos(math.pi * t / 30)) for t in range(20, 30)}
         for name in "ab":
             rates, warned = cluster.outcome(name)
             assert rates == pytest.approx(expected)
