@@ -103,7 +103,10 @@ def assert_united(sites, keys=(), *, balanced):
     for key in ("anchor", "outer_velocity", *keys):
         assert all(torch.equal(site.state(key), sites[0].state(key)) for site in sites)
     corrections = torch.stack([site.state("correction") for site in sites])
-    assert corrections.sum(0).norm() < balanced * corrections.norm()
+    # Each piece's owner holds its rounding error until the next exchange.
+    errors = [f["error"] for site in sites for f in site.optimizer._memory["fragments"]]
+    held = len(sites) * sum(error.square().sum() for error in errors if error is not None) ** 0.5
+    assert abs(corrections.sum(0).norm() - held) < balanced * corrections.norm()
 
 
 @contextmanager
@@ -141,7 +144,7 @@ def counting():
 @pytest.mark.slow(sample="first")
 def test_a_loss_and_a_join_are_cheap(prox, compression, dtype, delay, keys, credentials, caplog):
     caplog.set_level(logging.INFO, "torchdprox.elastic")
-    exact = 1e-12 if compression is None else 0.2  # Owners hold the rest, until the next exchange.
+    exact = 1e-12 if compression is None else 1e-3
     with threaded(credentials if compression == "int2" else None) as run:
         a, b, c, d = found(run, "abcd", prox, compression, dtype, delay=delay)
         model = a.state("anchor").nbytes
