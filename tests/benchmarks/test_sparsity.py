@@ -2,6 +2,7 @@
 
 import pytest
 
+import torchdprox as tdp
 from benchmarks.sparsity.mlp import SCHEDULES, Trial
 from examples.example_data import load_images
 
@@ -23,6 +24,8 @@ def test_a_ring_keeps_up_with_exact_averaging(trial, schedule, compression):
 
 @pytest.mark.slow
 def test_a_ring_keeps_up_with_pruning_at_the_same_size(trial):
-    ours, theirs = trial.decentralized(90, 0.01, 0.1), trial.pruned(90, 0.2, 1e-3)
+    options = {"weight_decay": 1e-3, "communicator": tdp.SimulatedGossip(tdp.topology.ring(8))}
+    ours = trial.to_size(90, lambda groups: tdp.DProx(groups, 0.2, **options))
+    theirs = trial.pruned(90, 0.2, 1e-3)
     assert ours.zeros == theirs.zeros == pytest.approx(90, abs=0.01)
     assert ours.accuracy > max(90, theirs.accuracy - 2)
