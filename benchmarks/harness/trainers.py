@@ -1,7 +1,6 @@
 """torchdprox and its peers behind one interface, for benchmarks on real ranks."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ import torchdprox as tdp
 
 class Trainer(NamedTuple):
     step: Callable[[Tensor, Tensor], None]
-    evaluating: Callable[[], AbstractContextManager[Any]] = nullcontext
 
 
 def nesterov(params: Any, lr: float) -> torch.optim.SGD:
@@ -77,7 +75,7 @@ def dprox(
     model: nn.Module, lr: float, *, compression: str | None = None, **options: bool
 ) -> Trainer:
     optimizer = tdp.DProx(model.parameters(), lr, communicator=gossip(compression), **options)
-    return Trainer(stepper(model, optimizer), optimizer.evaluating)
+    return Trainer(stepper(model, optimizer))
 
 
 def decentralized(
@@ -89,7 +87,7 @@ def decentralized(
     inner: Callable[..., Any] = nesterov,
 ) -> Trainer:
     optimizer = tdp.Decentralized(inner(model.parameters(), lr), gossip(compression), every=every)
-    return Trainer(stepper(model, optimizer), optimizer.evaluating)
+    return Trainer(stepper(model, optimizer))
 
 
 TRAINERS: dict[str, Callable[[nn.Module, float], Trainer]] = {

@@ -10,7 +10,6 @@ from __future__ import annotations
 import argparse
 import copy
 import itertools
-import json
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -26,6 +25,7 @@ from torch.optim import Optimizer
 from tqdm import tqdm
 
 import torchdprox as tdp
+from benchmarks.harness.search import Cache
 from benchmarks.sparsity.pruning import prune_gradually
 from examples.example_data import draw, load_images, split
 
@@ -207,8 +207,7 @@ class Comparison:
     """With a `folder`, no run is computed twice. Empty it when the code or the data changes."""
 
     def __init__(self, trial: Callable[[int], Trial], seeds: int, folder: Path | None) -> None:
-        self._trial, self._seeds, self._folder = cache(trial), range(seeds), folder
-        self._known: dict[tuple, Score] = {}
+        self._trial, self._seeds, self._cache = cache(trial), range(seeds), Cache(folder)
 
     def scores(self, name: str, zeros: int) -> list[Score]:
         return [self._score(name, seed, zeros, *self.tuned(name)) for seed in self._seeds]
@@ -238,16 +237,8 @@ class Comparison:
 
     def _score(self, name: str, seed: int, *recipe: float) -> Score:
         trial = self._trial(seed)
-        key = name, len(trial.batches), seed, *recipe
-        file = self._folder / f"{'-'.join(map(str, key))}.json" if self._folder else None
-        if file and file.exists():
-            return Score(*json.loads(file.read_text()))
-        if key not in self._known:
-            self._known[key] = METHODS[name].run(trial, *recipe)
-        if file:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_text(json.dumps(self._known[key]))
-        return self._known[key]
+        run = partial(METHODS[name].run, trial, *recipe)
+        return Score(*self._cache.get(name, [len(trial.batches), seed, *recipe], run))
 
 
 def plot(curves: dict[str, list[Score]], output: Path) -> None:
