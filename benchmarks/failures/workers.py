@@ -4,15 +4,14 @@ import os
 import sys
 import time
 import warnings
-from datetime import timedelta
 from pathlib import Path
-from types import ModuleType
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
 import torchdprox as tdp
+from benchmarks.harness import torchft_peer
 from examples.example_data import draw
 
 WORKERS, BATCH, LR = 4, 32, 0.05
@@ -150,55 +149,33 @@ def under_torchrun(folder: Path) -> None:
             tdp.checkpoint.save(folder / "saved", job.model, optimizer, scheduler.state_dict())
 
 
-def import_torchft() -> ModuleType:
-    """Return `torchft.coordination`, which would log every request unless told otherwise."""
-    os.environ.setdefault("RUST_LOG", "error")
-    from torchft import coordination
-
-    return coordination
-
-
 def lighthouse(address: str) -> None:
     """With the heartbeat and the tick of our own coordinator."""
     options = {"join_timeout_ms": 1000, "quorum_tick_ms": 50, "heartbeat_timeout_ms": 1000}
-    server = import_torchft().LighthouseServer(address, min_replicas=1, **options)
-    time.sleep(24 * 3600)
-    server.shutdown()
+    host, port = address.rsplit(":", 1)
+    with torchft_peer.lighthouse(host, int(port), min_replicas=1, **options):
+        time.sleep(24 * 3600)
 
 
 def local_sgd(folder: Path, worker: int, address: str) -> None:
-    import_torchft()
-    from torchft import Manager, ProcessGroupGloo
-    from torchft.checkpointing.pg_transport import PGTransport
     from torchft.local_sgd import LocalSGD
 
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     os.dup2(os.open(folder / "torchft.log", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
-    job, timeout = Training(folder, worker), timedelta(seconds=TIMEOUT)
+    job = Training(folder, worker)
     optimizer = torch.optim.SGD(job.model.parameters(), LR, 0.9, weight_decay=1e-3, nesterov=True)
 
     def load(state: dict) -> None:
         job.model.load_state_dict(state["model"])
         optimizer.load_state_dict(state["optimizer"])
 
-    store, group = dist.TCPStore("127.0.0.1", 0, is_master=True), ProcessGroupGloo(timeout)
-    manager = Manager(
-        group,
-        load,
-        lambda: {"model": job.model.state_dict(), "optimizer": optimizer.state_dict()},
-        min_replica_size=1,
-        use_async_quorum=False,
-        timeout=timeout,
-        rank=0,
-        world_size=1,
-        store_addr="127.0.0.1",
-        store_port=store.port,
-        lighthouse_addr=f"http://{address}",
-        replica_id=str(worker),
-        hostname="127.0.0.1",
-        checkpoint_transport=PGTransport(group, timeout, torch.device("cpu")),
+    def save() -> dict:
+        return {"model": job.model.state_dict(), "optimizer": optimizer.state_dict()}
+
+    own = torchft_peer.manager(
+        worker, "127.0.0.1", address, TIMEOUT, load, save, min_replica_size=1
     )
-    with LocalSGD(manager, job.model, optimizer, EVERY):
+    with own as manager, LocalSGD(manager, job.model, optimizer, EVERY):
         while (first := EVERY * manager.current_step()) < job.steps:
             for step in range(1, EVERY + 1):
                 job.step(optimizer)

@@ -2,21 +2,23 @@
 
 python -m benchmarks.llama FILE... [--cache FOLDER] [--plot FILE.png]     (as root)
 
-Steps do not depend on the link, so they are counted on loopback; see steps.py. A stretch of each
-method is then timed on each link.
+Steps do not depend on the link, so they are counted on loopback; see steps.py. On each link, a
+stretch of every variant is then timed. Each method's soonest variant is timed again, in turns with
+the others, and its median counts.
 """
 
 import argparse
 import math
+import statistics
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from benchmarks.harness.ranks import on_ranks
-from benchmarks.harness.search import Setting
 from benchmarks.harness.texts import load_texts
-from benchmarks.llama.methods import EVERY, METHODS
-from benchmarks.llama.steps import LONGEST, count_steps
+from benchmarks.llama.methods import METHODS
+from benchmarks.llama.steps import LONGEST, Count, count_steps
 from benchmarks.llama.training import FULL, Cost, llama, step_cost, warm_up_of
 from examples.character_model import Corpus
 
@@ -24,46 +26,102 @@ LINKS = {"100 Mbit/s": (100, 0), "500 Mbit/s": (500, 0), "100 Mbit/s, 50 ms": (1
 STEADY = ("DDP", "DDP, fp16 hook", "Muon under DDP")  # Each of their steps is long, and the same.
 
 
-def time_steps(texts: Sequence[str], settings: dict[str, Setting]) -> dict[str, Cost]:
+class Entry(NamedTuple):
+    """One variant on one link."""
+
+    count: Count
+    runs: list[Cost]  # Of a whole run, going by each timing.
+
+    @property
+    def median(self) -> Cost:
+        return Cost(*map(statistics.median, zip(*self.runs, strict=True)))
+
+    @property
+    def fell_short(self) -> bool:
+        return math.isinf(self.count.steps)
+
+
+def time_steps(texts: Sequence[str], counts: Sequence[Count]) -> list[Cost]:
     corpus = Corpus(load_texts(texts))
-    return {
-        name: step_cost(corpus, name, setting, 4 if name in STEADY else 2 * EVERY)
-        for name, setting in settings.items()
-    }
+    return [
+        step_cost(corpus, name, setting, 3 if name in STEADY else 16)
+        for name, setting, _, _ in counts
+    ]
 
 
-def totals(name: str, steps: float, costs: dict[str, Cost]) -> tuple[float, float]:
-    """Return the seconds and the bytes of a run."""
-    first = warm_up_of(round(steps)) if METHODS[name].begins_as_ddp else 0
-    ddp, own = costs["DDP"], costs[name]
+def whole_run(count: Count, most: float, own: Cost, ddp: Cost) -> Cost:
+    """Turn the cost of a step into that of a run, of at most `most` steps."""
+    steps = min(count.steps, most)
+    first = warm_up_of(round(steps)) if METHODS[count.name].begins_as_ddp else 0
     rest = steps - first
-    return first * ddp.seconds + rest * own.seconds, first * ddp.sent + rest * own.sent
+    return own._replace(
+        seconds=first * ddp.seconds + rest * own.seconds, sent=first * ddp.sent + rest * own.sent
+    )
 
 
-def plot(seconds: dict[str, dict[str, float]], unfinished: set[str], path: Path) -> None:
+def take_turn(texts: Sequence[str], counts: Sequence[Count], link: str, most: float) -> list[Entry]:
+    """Time each variant once. DDP must be the first."""
+    megabits, delay = LINKS[link]
+    timed = on_ranks(time_steps, texts, counts, megabits=megabits, delay=delay)
+    costs, entries = [Cost(*cost) for cost in timed], []
+    for count, cost in zip(counts, costs, strict=True):
+        run = whole_run(count, most, cost, ddp=costs[0])
+        entries.append(Entry(count, [run]))
+        print(f"  {label(count):28} {cost.seconds * 1e3:5.0f} ms a step {run.seconds:5.0f} s")
+    return entries
+
+
+def race(
+    texts: Sequence[str], counts: Sequence[Count], link: str, turns: int, most: float
+) -> dict[str, Entry]:
+    """Return each method's soonest variant on one link."""
+    print(f"{link}: turn 1")
+    entries, soonest = take_turn(texts, counts, link, most), {}
+    for name, variants in groupby(entries, lambda entry: entry.count.name):
+        soonest[name] = min(variants, key=lambda entry: (entry.fell_short, entry.median.seconds))
+    finalists = [entry.count for entry in soonest.values()]
+    for turn in range(2, turns + 1):
+        print(f"{link}: turn {turn}")
+        for entry in take_turn(texts, finalists, link, most):
+            soonest[entry.count.name].runs.extend(entry.runs)
+    print(f"{link}: medians")
+    for entry in soonest.values():
+        seconds, sent, peak = entry.median
+        speed_up = soonest["DDP"].median.seconds / seconds
+        print(
+            f"  {label(entry.count):28} {'over' if entry.fell_short else '':4} {seconds:4.0f} s  "
+            f"{speed_up:4.1f}× DDP's speed  {sent / 1e6:6.1f} MB  peak {peak:4.1f} models"
+        )
+    return soonest
+
+
+def label(count: Count) -> str:
+    options = METHODS[count.name].variants[0]
+    return ", ".join([count.name, *(f"{option} {count.setting[option]}" for option in options)])
+
+
+def plot(results: dict[str, dict[str, Entry]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure, panels = plt.subplots(
-        1, len(seconds), sharey=True, figsize=(10, 3), layout="constrained", squeeze=False
+        1, len(results), sharey=True, figsize=(10, 3), layout="constrained", squeeze=False
     )
-    first = next(iter(seconds.values()))
-    names = sorted(first, key=lambda name: -first[name])
-    for panel, (link, times) in zip(panels[0], seconds.items(), strict=True):
-        colours = ["C0" if name == "Streaming" else "0.7" for name in names]
-        bars = panel.barh(names, [times[name] for name in names], color=colours)
-        labels = [f"{'over ' * (name in unfinished)}{times[name]:.0f}" for name in names]
-        panel.bar_label(bars, labels, padding=3)
+    first = next(iter(results.values()))
+    names = sorted(first, key=lambda name: -first[name].median.seconds)
+    for panel, (link, soonest) in zip(panels[0], results.items(), strict=True):
+        for place, name in enumerate(names):
+            entry = soonest[name]
+            middle, times = entry.median.seconds, [run.seconds for run in entry.runs]
+            panel.barh(name, middle, color="C0" if name == "Streaming" else "0.7")
+            panel.hlines(place, min(times), max(times), "black", linewidth=1)
+            text = f"{'over ' * entry.fell_short}{middle:.0f}"
+            panel.annotate(
+                text, (max(times), place), (3, 0), textcoords="offset points", va="center"
+            )
         panel.set(title=link, xlabel="seconds to DDP's final loss")
         panel.margins(x=0.25)
         panel.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
-
-
-def print_counts(counts: dict[str, dict[str, Any]]) -> None:
-    for name, count in counts.items():
-        runs = sorted((int(steps), loss) for steps, loss in count["losses"].items())
-        losses = ", ".join(f"{loss:.3f} after {steps}" for steps, loss in runs)
-        print(f"{name:19} {count['steps']:4.0f} steps  {count['setting']}  {losses}")
 
 
 def main() -> None:
@@ -72,35 +130,21 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=200, help="of DDP")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME")
     parser.add_argument("--links", nargs="*", choices=LINKS, default=LINKS, metavar="LINK")
+    parser.add_argument("--turns", type=int, default=3, help="timings of each method on a link")
     parser.add_argument("--cache", help="keeps each run's loss; empty it when the code changes")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     size = llama(Corpus(load_texts(args.texts)), FULL).num_parameters()
     print(f"A Llama of {size:,} parameters")
     names = list(dict.fromkeys(["DDP", *args.methods]))
-    counts = on_ranks(count_steps, args.texts, names, args.steps, args.cache)
-    print_counts(counts)
-    settings = {name: count["setting"] for name, count in counts.items()}
-    unfinished = {name for name, count in counts.items() if math.isinf(count["steps"])}
-    seconds: dict[str, dict[str, float]] = {}
-    for link in args.links:
-        megabits, delay = LINKS[link]
-        measured = on_ranks(time_steps, args.texts, settings, megabits=megabits, delay=delay)
-        costs, times = {name: Cost(*cost) for name, cost in measured.items()}, {}
-        print(link)
-        for name, cost in costs.items():
-            times[name], sent = totals(
-                name, min(counts[name]["steps"], LONGEST * args.steps), costs
-            )
-            print(
-                f"  {name:19} {cost.seconds * 1e3:5.0f} ms a step  "
-                f"{'over' if name in unfinished else '':4} {times[name]:4.0f} s  "
-                f"{times['DDP'] / times[name]:4.1f}× DDP's speed  {sent / 1e6:6.1f} MB  "
-                f"peak {cost.peak:4.1f} models"
-            )
-        seconds[link] = times
+    counts = [Count(*c) for c in on_ranks(count_steps, args.texts, names, args.steps, args.cache)]
+    for count in counts:
+        losses = ", ".join(f"{loss:.3f} after {steps}" for steps, loss in count.losses)
+        print(f"{count.name:19} {count.steps:4.0f} steps  {count.setting}  {losses}")
+    most = LONGEST * args.steps
+    results = {link: race(args.texts, counts, link, args.turns, most) for link in args.links}
     if args.plot:
-        plot(seconds, unfinished, args.plot)
+        plot(results, args.plot)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """`Streaming` and its peers around one model. Each is a context that yields its `Parts`."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from datetime import timedelta
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -16,11 +14,15 @@ from torch.distributed.algorithms.model_averaging import averagers, utils
 from torch.nn.parallel import DistributedDataParallel
 
 import torchdprox as tdp
+from benchmarks.harness import torchft_peer
 from benchmarks.harness.links import own_address
+from benchmarks.harness.search import Setting
 from examples.character_model import adamw
 from torchdprox.optim.streaming.flatten import _orthogonalised
 
-EVERY = 8  # Steps between two exchanges of a weight, for all methods that take local steps.
+# These trade bytes for steps, so the best one depends on the link.
+PERIODS = tuple({"every": every} for every in (4, 8, 16))
+RANKS = tuple({"rank": rank} for rank in (4, 8, 16))
 
 
 class Parts(NamedTuple):
@@ -64,11 +66,11 @@ def power_sgd(model: nn.Module, warm_up: int, lr: float, rank: int) -> Iterator[
 
 
 @contextmanager
-def post_local_sgd(model: nn.Module, warm_up: int, lr: float) -> Iterator[Parts]:
+def post_local_sgd(model: nn.Module, warm_up: int, lr: float, every: int) -> Iterator[Parts]:
     forward, optimizer = wrapped(model, warm_up), adamw(model.parameters(), lr)
     state = local_sgd.PostLocalSGDState(None, None, warm_up, post_local_gradient_allreduce=False)
     forward.register_comm_hook(state, local_sgd.post_localSGD_hook)
-    averager = averagers.PeriodicModelAverager(EVERY, warm_up)
+    averager = averagers.PeriodicModelAverager(every, warm_up)
     optimizer.register_step_post_hook(lambda *_: averager.average_parameters(model.parameters()))
     yield Parts(forward, [optimizer], averaging(model))
 
@@ -90,66 +92,44 @@ def muon(model: nn.Module, warm_up: int | None, lr: float) -> Iterator[Parts]:
 
 @contextmanager
 def diloco(
-    model: nn.Module, warm_up: int, lr: float, gain: float, momentum: float
+    model: nn.Module, warm_up: int, lr: float, gain: float, momentum: float, every: int
 ) -> Iterator[Parts]:
-    """torchft's, with four fragments that each travel for a step. Its quantisation needs a GPU.
+    """torchft's, with as many fragments as can each travel for a step. It cannot quantise here.
 
     The outer rate is `gain` · (1 − `momentum`), so that the two can be tuned one at a time.
     """
-    os.environ.setdefault("RUST_LOG", "error")
     from torchft.local_sgd import DiLoCo
 
     params, inner = list(model.parameters()), adamw(model.parameters(), lr)
     dealt = sorted(params, key=lambda param: -param.numel())
-    fragments = [nn.ParameterList(dealt[first::4]) for first in range(4)]
+    count = every // 2
+    fragments = [nn.ParameterList(dealt[first::count]) for first in range(count)]
     outer = [
         torch.optim.SGD(part.parameters(), gain * (1 - momentum), momentum, nesterov=momentum > 0)
         for part in fragments
     ]
     options = {"use_bucketization": True, "fragment_sync_delay": 1}
-    with _manager() as manager, DiLoCo(manager, fragments, inner, outer, EVERY, **options):
+    with _manager() as manager, DiLoCo(manager, fragments, inner, outer, every, **options):
         yield Parts(model, [inner], averaging(model))
 
 
 @contextmanager
 def _manager() -> Iterator[Any]:
-    from torchft import Manager, ProcessGroupGloo
-    from torchft.checkpointing.pg_transport import PGTransport
-    from torchft.coordination import LighthouseServer
-
-    host, size, timeout, address = own_address(), dist.get_world_size(), timedelta(minutes=2), [""]
+    host, rank, size, address = own_address(), dist.get_rank(), dist.get_world_size(), [""]
     with ExitStack() as cleanup:
-        if dist.get_rank() == 0:
-            lighthouse = LighthouseServer(f"{host}:0", size, quorum_tick_ms=10)
-            cleanup.callback(lighthouse.shutdown)
-            address = [f"http://{host}:{lighthouse.address().rpartition(':')[2]}"]
+        if rank == 0:
+            server = torchft_peer.lighthouse(host, 0, min_replicas=size, quorum_tick_ms=10)
+            address = [cleanup.enter_context(server)]
         dist.broadcast_object_list(address)
-        store, group = dist.TCPStore(host, 0, is_master=True), ProcessGroupGloo(timeout)
-        manager = Manager(
-            group,
-            lambda state: None,
-            dict,
-            min_replica_size=size,
-            use_async_quorum=False,
-            timeout=timeout,
-            rank=0,
-            world_size=1,
-            store_addr=host,
-            store_port=store.port,
-            lighthouse_addr=address[0],
-            replica_id=str(dist.get_rank()),
-            hostname=host,
-            init_sync=False,
-            checkpoint_transport=PGTransport(group, timeout, torch.device("cpu")),
-        )
-        cleanup.callback(manager.shutdown, wait=False)
-        yield manager
+        options = {"min_replica_size": size, "init_sync": False}
+        yield cleanup.enter_context(torchft_peer.manager(rank, host, address[0], 120, **options))
         dist.barrier()
 
 
 @contextmanager
-def streaming(model: nn.Module, warm_up: int, lr: float) -> Iterator[Parts]:
-    optimizer = tdp.Streaming(adamw(model.parameters(), lr), tdp.AllReduce(compression="int2"))
+def streaming(model: nn.Module, warm_up: int, lr: float, every: int) -> Iterator[Parts]:
+    communicator = tdp.AllReduce(compression="int2")
+    optimizer = tdp.Streaming(adamw(model.parameters(), lr), communicator, every=every)
     optimizer.attach(model)
     yield Parts(model, [optimizer], optimizer.finalize)
 
@@ -158,17 +138,18 @@ class Method(NamedTuple):
     """`build` takes the model, the steps of DDP with which it may begin, and a setting."""
 
     build: Callable[..., AbstractContextManager[Parts]]
-    start: dict[str, float]  # Where the search for its setting starts.
+    start: Setting  # Where the search for its setting starts.
+    variants: Sequence[Setting] = ({},)  # Each is tuned, counted and timed by itself.
     pooled: bool = False  # Its steps can be counted in one process.
     begins_as_ddp: bool = False
 
 
 METHODS = {
     "DDP": Method(ddp, {"lr": 0.008}, pooled=True),
-    "Streaming": Method(streaming, {"lr": 0.008}),
+    "Streaming": Method(streaming, {"lr": 0.008}, PERIODS),
     "DDP, fp16 hook": Method(fp16_hook, {"lr": 0.008}),
-    "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008, "rank": 16}, begins_as_ddp=True),
-    "PostLocalSGD": Method(post_local_sgd, {"lr": 0.008}, begins_as_ddp=True),
-    "Streaming DiLoCo": Method(diloco, {"lr": 0.008, "gain": 1.4, "momentum": 0.5}),
+    "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008}, RANKS, begins_as_ddp=True),
+    "PostLocalSGD": Method(post_local_sgd, {"lr": 0.008}, PERIODS, begins_as_ddp=True),
+    "Streaming DiLoCo": Method(diloco, {"lr": 0.008, "gain": 1.4, "momentum": 0.5}, PERIODS),
     "Muon under DDP": Method(muon, {"lr": 0.008}, pooled=True),
 }

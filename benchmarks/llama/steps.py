@@ -1,6 +1,6 @@
 """How many steps each method needs for DDP's final loss. This runs on the ranks, on loopback.
 
-1. Each method is tuned on a tiny Llama, with a seed of its own.
+1. Each variant of each method is tuned on a tiny Llama, with a seed of its own.
 2. DDP's rate is tuned again on the full model. All other rates change by the same factor.
 3. A method's schedule is made longer or shorter, until two runs lie on either side of DDP's loss.
 """
@@ -9,7 +9,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch.distributed as dist
 
@@ -29,6 +29,13 @@ STRETCH = LONGEST = math.sqrt(2)  # From one run to the next, and the most besid
 TIE = 0.005  # A loss this close to DDP's counts as reaching it.
 
 
+class Count(NamedTuple):
+    name: str
+    setting: Setting
+    steps: float  # Infinite if the longest run fell short.
+    losses: list[tuple[int, float]]  # Of its runs on the full model, by their length.
+
+
 def steps_to(target: float, loss: Callable[[int], float], first: int, most: float) -> float:
     """Interpolate between the two runs, in the logarithm of their steps."""
     if abs(loss(first) - target) <= TIE:
@@ -46,10 +53,9 @@ def steps_to(target: float, loss: Callable[[int], float], first: int, most: floa
 
 def count_steps(
     texts: Sequence[str], names: Sequence[str], steps: int, folder: str | None
-) -> dict[str, dict[str, Any]]:
-    """Return each method's setting, its steps, and the losses of its runs on the full model."""
+) -> list[Count]:
     contents = load_texts(texts)
-    corpus, data, cache, runs = Corpus(contents, 512), digest(contents), Cache(folder), {}
+    corpus, data, cache = Corpus(contents, 512), digest(contents), Cache(folder)
     dist.barrier()  # All have read the cache.
 
     def loss(size: Size, seed: int, name: str, setting: Setting, length: int = steps) -> float:
@@ -59,10 +65,7 @@ def count_steps(
                 print(f"{name}, {size}, {setting}, {length} steps: {value:.3f}", file=sys.stderr)
             return value
 
-        value = cache.get("llama", [data, size, seed, name, setting, length], run)
-        if (size, seed) == (FULL, SEED):
-            runs.setdefault(name, {})[length] = value
-        return value
+        return cache.get("llama", [data, size, seed, name, setting, length], run)
 
     def tuned(size: Size, name: str, start: Setting) -> Setting:
         axes = {axis: values for axis, values in AXES.items() if axis in start}
@@ -72,15 +75,18 @@ def count_steps(
     narrower = rates[rates.index(tiny["lr"]) - 4]  # By the ratio of the widths.
     full = tuned(FULL, "DDP", {"lr": narrower})
     shift = rates.index(full["lr"]) - rates.index(tiny["lr"])
-    target, results = loss(FULL, SEED, "DDP", full), {}
-    for name in names:
+    target = loss(FULL, SEED, "DDP", full)
+
+    def count(name: str, variant: Setting) -> Count:
         if name in ("DDP", "DDP, fp16 hook"):  # The hook is granted DDP's steps.
-            setting, needed = full, steps
-        else:
-            setting = tuned(TINY, name, METHODS[name].start | tiny)
-            setting = setting | {"lr": rates[max(0, rates.index(setting["lr"]) + shift)]}
-            needed = steps_to(
-                target, partial(loss, FULL, SEED, name, setting), steps, LONGEST * steps
-            )
-        results[name] = {"setting": setting, "steps": needed, "losses": runs.get(name, {})}
-    return results
+            return Count(name, full, steps, [(steps, target)] if name == "DDP" else [])
+        setting, losses = tuned(TINY, name, METHODS[name].start | tiny | variant), {}
+        setting = setting | {"lr": rates[max(0, rates.index(setting["lr"]) + shift)]}
+
+        def after(length: int) -> float:
+            return losses.setdefault(length, loss(FULL, SEED, name, setting, length))
+
+        needed = steps_to(target, after, steps, LONGEST * steps)
+        return Count(name, setting, needed, sorted(losses.items()))
+
+    return [count(name, variant) for name in names for variant in METHODS[name].variants]

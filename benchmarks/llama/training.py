@@ -16,7 +16,7 @@ from transformers import LlamaConfig, LlamaForCausalLM
 from benchmarks.harness.links import bytes_sent
 from benchmarks.harness.ranks import RANKS, peak_bytes
 from benchmarks.harness.search import Setting
-from benchmarks.llama.methods import EVERY, METHODS, Parts
+from benchmarks.llama.methods import METHODS, Parts
 from examples.character_model import CONTEXT, Corpus, next_character_loss, warm_up_and_decay
 
 BATCH = 6  # Sequences for each rank.
@@ -31,8 +31,8 @@ TINY, FULL = Size(64, 2), Size(256, 4)
 
 
 class Cost(NamedTuple):
-    seconds: float  # Of a step.
-    sent: float  # Bytes on rank 0's wire, in a step.
+    seconds: float
+    sent: float  # Bytes on the busiest rank's wire.
     peak: float  # In float32 model sizes.
 
 
@@ -96,11 +96,11 @@ def final_loss(
 
 
 def step_cost(corpus: Corpus, name: str, setting: Setting, steps: int) -> Cost:
-    """Time whole periods, after one that allocates. The slowest rank counts."""
+    """Time `steps`, which must be whole periods. The slowest rank counts."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    floor, lead_in = peak_bytes(), EVERY + 2 if steps >= EVERY else 2
+    floor, lead_in = peak_bytes(), min(steps, 4)  # Past the two steps with which some begin as DDP.
     torch.manual_seed(0)
     model = llama(corpus, FULL)
     with training(corpus, model, name, setting, lead_in + steps, 2) as (step, parts):
