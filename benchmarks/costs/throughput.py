@@ -5,6 +5,7 @@ python -m benchmarks.costs.throughput [--plot FILE.png]     (as root, for the ne
 
 import argparse
 import statistics
+from functools import partial
 
 import torch
 from torch import nn
@@ -25,11 +26,11 @@ def measure(names: list[str], steps: int, turns: int) -> dict[str, float]:
         layers = [layer for _ in range(5) for layer in (nn.Linear(1024, 1024), nn.Tanh())]
         trainers[name] = TRAINERS[name](nn.Sequential(*layers[:-1]), 1e-3)
         for _ in range(8):  # The first exchanges allocate.
-            trainers[name].step(features, labels)
+            trainers[name](features, labels)
     times: dict[str, list[float]] = {name: [] for name in names}
     for _ in range(turns):
         for name, trainer in trainers.items():
-            seconds = time_block(lambda step=trainer.step: step(features, labels), steps, lead_in=2)
+            seconds = time_block(partial(trainer, features, labels), steps, lead_in=2)
             times[name].append(seconds / steps)
     return {name: statistics.median(values) for name, values in times.items()}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -15,9 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchdprox as tdp
 
-
-class Trainer(NamedTuple):
-    step: Callable[[Tensor, Tensor], None]
+Trainer = Callable[[Tensor, Tensor], None]  # Takes one step on features and labels.
 
 
 def nesterov(params: Any, lr: float) -> torch.optim.SGD:
@@ -28,7 +26,7 @@ def adamw(params: Any, lr: float) -> torch.optim.AdamW:
     return torch.optim.AdamW(params, lr, fused=True)
 
 
-def stepper(model: nn.Module, optimizer: Any) -> Callable[[Tensor, Tensor], None]:
+def stepper(model: nn.Module, optimizer: Any) -> Trainer:
     def step(features: Tensor, labels: Tensor) -> None:
         optimizer.zero_grad()
         cross_entropy(model(features), labels).backward()
@@ -43,14 +41,14 @@ def ddp(
     wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True, bucket_cap_mb=4)
     if fp16:
         wrapped.register_comm_hook(None, fp16_compress_hook)
-    return Trainer(stepper(wrapped, inner(model.parameters(), lr)))
+    return stepper(wrapped, inner(model.parameters(), lr))
 
 
 def post_local_sgd(model: nn.Module, lr: float) -> Trainer:
     """Local steps from the start, averaged every fourth step. No gradient is ever reduced."""
     averager = PeriodicModelAverager(period=4, warmup_steps=0)
     optimizer = PostLocalSGDOptimizer(nesterov(model.parameters(), lr), averager)
-    return Trainer(stepper(model, optimizer))
+    return stepper(model, optimizer)
 
 
 def decent_dp(model: nn.Module, lr: float) -> Trainer:
@@ -63,7 +61,7 @@ def decent_dp(model: nn.Module, lr: float) -> Trainer:
         bucket_size_in_mb=4,
     )
     # Its backward pass also takes the step.
-    return Trainer(lambda features, labels: cross_entropy(wrapped(features), labels).backward())
+    return lambda features, labels: cross_entropy(wrapped(features), labels).backward()
 
 
 def gossip(compression: str | None) -> tdp.DistributedGossip:
@@ -75,7 +73,7 @@ def dprox(
     model: nn.Module, lr: float, *, compression: str | None = None, **options: bool
 ) -> Trainer:
     optimizer = tdp.DProx(model.parameters(), lr, communicator=gossip(compression), **options)
-    return Trainer(stepper(model, optimizer))
+    return stepper(model, optimizer)
 
 
 def decentralized(
@@ -87,7 +85,7 @@ def decentralized(
     inner: Callable[..., Any] = nesterov,
 ) -> Trainer:
     optimizer = tdp.Decentralized(inner(model.parameters(), lr), gossip(compression), every=every)
-    return Trainer(stepper(model, optimizer))
+    return stepper(model, optimizer)
 
 
 TRAINERS: dict[str, Callable[[nn.Module, float], Trainer]] = {
