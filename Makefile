@@ -6,6 +6,7 @@ BIN := .venv/bin
 .PHONY: demo test test-all lint package docs
 
 demo: .venv/examples.installed
+	$(BIN)/torchrun --standalone --nproc-per-node 2 examples/train.py
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/test.installed

@@ -1,7 +1,9 @@
 """Runs the code samples of the README, the docs and the docstrings."""
 
+import contextlib
 import doctest
 import importlib
+import io
 import os
 import pkgutil
 import re
@@ -15,7 +17,8 @@ import torchdprox
 from tests.ranks import run_ranks
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("C*.md")), *sorted(ROOT.glob("docs/*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted(ROOT.glob("C*.md")), *sorted(ROOT.glob("docs/*.md"))]
 SAMPLE = re.compile(r"^(<!-- torchrun -->\n+)?```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -51,7 +54,21 @@ def as_under_torchrun(rank, world_size, script):
         TORCHELASTIC_RUN_ID="docs",
         TORCHELASTIC_USE_AGENT_STORE="True",
     )
-    runpy.run_path(str(script), run_name="__main__")
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        runpy.run_path(str(script), run_name="__main__")
+    return output.getvalue()
+
+
+def test_the_first_example_is_the_demo_and_learns_on_few_bytes(tmp_path):
+    (code,) = samples(README, on_ranks=True)
+    assert code == (ROOT / "examples/train.py").read_text()
+    script = tmp_path / "train.py"
+    script.write_text(code)
+    output, _ = run_ranks(as_under_torchrun, 2, script, timeout=150)
+    reports = re.findall(r"loss (\S+), (\S+) bytes", output)
+    assert float(reports[-1][0]) < float(reports[0][0]) / 10
+    ddp_bytes = 301 * 4 * (21 * 256 + 257)
+    assert 0 < int(reports[-1][1].replace(",", "")) < ddp_bytes / 30
 
 
 @pytest.mark.parametrize(
@@ -59,6 +76,7 @@ def as_under_torchrun(rank, world_size, script):
     [
         pytest.param(code, id=f"{page.name}-{index}")
         for page in PAGES
+        if page != README
         for index, code in enumerate(samples(page, on_ranks=True))
     ],
 )

@@ -1,0 +1,23 @@
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import torchdprox as tdp
+
+dist.init_process_group("gloo")
+model = nn.Sequential(nn.Linear(20, 256), nn.ReLU(), nn.Linear(256, 1))  # No DDP wrapper.
+network = tdp.AllReduce(compression="int2")
+optimizer = tdp.Streaming(torch.optim.AdamW(model.parameters(), lr=0.003), network, every=8)
+optimizer.attach(model)
+
+for step in range(301):
+    inputs = torch.randn(32, 20)
+    loss = nn.functional.mse_loss(model(inputs), inputs[:, :3].sum(1, keepdim=True))
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()  # A part of the model leaves, and travels during the next step.
+    if step % 100 == 0 and dist.get_rank() == 0:
+        print(f"step {step}: loss {loss.item():.3f}, {network.bytes_sent:,} bytes sent")
+
+optimizer.finalize()  # Every rank now holds the same model.
+dist.destroy_process_group()
