@@ -25,7 +25,7 @@ class SimulatedAllReduce(SimulatedGossip):
         compression: None, "int8", "int4" or "int2".
     """
 
-    reduces = True
+    reduces = all_reduces = True
 
     def __init__(self, workers: int, *, compression: str | None = None) -> None:
         super().__init__(complete(workers), compression=compression)
@@ -44,7 +44,7 @@ class AllReduce(RankCommunicator):
             every message.
     """
 
-    reduces = True
+    reduces = all_reduces = True
     _transport: ProcessGroupTransport
     _confirm: Wait = staticmethod(already_done)
 

@@ -68,6 +68,7 @@ class Communicator(abc.ABC):
     global_ranks: Sequence[int] = ()  # The workers' ranks in torch.distributed's world, if any.
     worker_group: Any = None  # The process group that makes up this worker, if it was named.
     reduces = False  # Whether messages are averaged in pieces, which `transpose` moves.
+    all_reduces = False  # Whether `send` and `mix` do that by themselves, without compression.
 
     def __init__(
         self, topology: Topology | Any, *, rank: int | None = None, compression: str | None = None
@@ -156,6 +157,9 @@ class Communicator(abc.ABC):
         """Return how many rows this process sends in the round."""
         if self.reduces:
             return 2 * (self.size - 1) / self.size * self.local_workers
+        return self._links_used(round)
+
+    def _links_used(self, round: int) -> int:
         return len(self.topology.edges(round).weight)
 
     def cut_off(self, first_round: int, rounds: int, among: Iterable[int]) -> list[int]:

@@ -14,7 +14,6 @@ from torchdprox._device import Scratch
 from torchdprox._kernels import Fused
 from torchdprox.gossip.channels import Averaged, Channel, Empty, Folded, Rounds, Task
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
-from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.gossip.quantised import Compressed, Quantised, Reduced
 
@@ -37,8 +36,8 @@ def open_channel(
         return (Quantised if noisy else Compressed)(
             message, communicator, polynomial, scratch, fused
         )
-    if communicator.reduces and isinstance(communicator, DistributedGossip):
-        return Averaged(message, communicator)  # `AllReduce` leaves that to its backend.
+    if communicator.reduces and not communicator.all_reduces:
+        return Averaged(message, communicator)
     if Folded.suits(communicator, polynomial):
         return Folded(message, communicator, polynomial, scratch)
     return Rounds(message, communicator, polynomial, fused)

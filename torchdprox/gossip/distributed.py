@@ -67,9 +67,7 @@ class DistributedGossip(RankCommunicator):
     def inbox_size(self, round: int) -> int:
         return len(self._neighbours(round).senders)
 
-    def messages_sent(self, round: int) -> float:
-        if self.reduces:
-            return super().messages_sent(round)
+    def _links_used(self, round: int) -> int:
         return len(self._neighbours(round).receivers)
 
     def check_in(self, round: int, layout: int) -> Wait:

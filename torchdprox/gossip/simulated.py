@@ -45,9 +45,7 @@ class SimulatedGossip(Communicator):
         difference = self._differences.get(self._difference, round, message.dtype, message.device)
         multiply_centred(difference, message, scale, out, self._scratch)
 
-    def messages_sent(self, round: int) -> float:
-        if self.reduces:
-            return super().messages_sent(round)
+    def _links_used(self, round: int) -> int:
         return self._edges(round).weight.shape[0]
 
     @property
