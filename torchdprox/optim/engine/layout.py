@@ -22,7 +22,7 @@ from torchdprox.optim.engine.parameters import (
     prunes,
 )
 from torchdprox.optim.engine.rule import Rule
-from torchdprox.optim.engine.slots import Shape, Slot, State
+from torchdprox.optim.engine.slots import Shape, State
 from torchdprox.optim.state.names import label_entries
 
 # Parameters under the first size are packed together, up to the second. On an accelerator a
@@ -134,15 +134,10 @@ def _take_over(bucket: Bucket, entries: Sequence[dict[str, Any]]) -> None:
     for key, slot in bucket.state.slots().items():
         if (flat := bucket.state.buffers.get(key)) is not None:
             for entry, view in zip(entries, bucket.views(flat), strict=True):
-                entry[key] = view.copy_(entry[key]) if _fits(slot, entry.get(key), view) else view
+                entry[key] = view.copy_(entry[key]) if slot.fits(entry.get(key), view) else view
         elif slot.shape in (Shape.WEIGHTS, Shape.COPIES) and not slot.in_eval_mode:
             for entry in entries:
                 entry.pop(key, None)
-
-
-def _fits(slot: Slot, saved: Tensor | None, view: Tensor) -> bool:
-    """Release 0.2.0 kept more public copies in an elastic run on the complete graph."""
-    return saved is not None and (slot.shape is not Shape.COPIES or len(saved) == len(view))
 
 
 def _first_buffer(state: State) -> tuple[str, Tensor]:

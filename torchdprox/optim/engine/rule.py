@@ -188,7 +188,7 @@ class Rule(abc.ABC):
         if channel.public is None:
             return
         saved = [self.state_of(param).public for param in bucket.params]
-        if any(copies is None or len(copies) != len(channel.public) for copies in saved):
+        if not all(State.public.fits(copies, channel.public) for copies in saved):
             start = bucket.weights().to(channel.public.device, copy=True)
             self.communicator.broadcast(start)
             channel.start_from(start)

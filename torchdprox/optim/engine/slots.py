@@ -56,6 +56,10 @@ class Slot:
     in_header: bool = False
     version: int = 1
 
+    def fits(self, saved: torch.Tensor | None, new: torch.Tensor) -> bool:
+        """Release 0.2.0 kept more public copies in an elastic run on the complete graph."""
+        return saved is not None and (self.shape is not Shape.COPIES or len(saved) == len(new))
+
     def __set_name__(self, owner: type, name: str) -> None:
         self.key = self.key or name
 
