@@ -84,11 +84,13 @@ class CatchUp:
         needy: list[int],
     ) -> Iterator[Tensor | None]:
         """See `Supply`."""
-        is_needy = links.rank in needy
+        is_needy, common = links.rank in needy, self._member.common()
         fetched = self._fetch.copies if self._fetch and is_needy else {}
         claims = communicator.gather({token: list(copies) for token, copies in fetched.items()})
-        sent = {peer: {} if is_needy else self._copies_of(claims[peer]) for peer in needy}
-        update = _Update(communicator, links, tensors, cut(self._member.common()), sent)
+        sent = {
+            peer: {} if is_needy else self._copies_of(claims[peer], common.epoch) for peer in needy
+        }
+        update = _Update(communicator, links, tensors, cut(common), sent)
         update.share_grids(self._crew)
         for copies in fetched.values():
             update.received |= copies
@@ -97,9 +99,8 @@ class CatchUp:
             update.send_the_rest(leader, peer)
         return update.results(is_needy)
 
-    def _copies_of(self, claims: dict[str, list[int]]) -> dict[int, Tensor]:
+    def _copies_of(self, claims: dict[str, list[int]], epoch: object) -> dict[int, Tensor]:
         """Return what a worker has from this one. A copy from before a jump is too far off."""
-        epoch = self._member.common().epoch
         usable: dict[int, Tensor] = {}
         for token, numbers in claims.items():
             copies = self._supplier.copies.get(token, {})
