@@ -95,9 +95,9 @@ class Reduction(Channel):
         self._statistic_pieces = Pieces(statistics.shape[1], communicator)
         self._sign = -1 if options.mirrored else 1
         # Here, and not on the thread that runs it, whose allocator would keep the room for itself.
-        self._own = self._encode(
-            self.pieces.cut(message).mul_(self._sign).clamp_(-_LARGEST, _LARGEST)
-        )
+        pieces = self.pieces.cut(message).mul_(self._sign)
+        # On an accelerator, the error for a message that is not finite comes after it has left.
+        self._own = self._encode(pieces.nan_to_num_(0, 0, 0).clamp_(-_LARGEST, _LARGEST))
 
     def run(self, first_round: int) -> Task:
         there, back = round_trip(self._communicator.topology, first_round)
@@ -111,15 +111,10 @@ class Reduction(Channel):
         )
 
         self._shares = _shares(numbers[0, :, 0], self._options)
-        answer, medians = (
-            self._average(theirs),
-            _without_zeros(numbers[:, :, 1:]).nanmedian(1, True),
-        )
+        answer, medians = self._average(theirs), nonzero_median(numbers[:, :, 1:])
         del theirs
         later = first_round + there.rounds
-        self._mean, numbers = yield from self._move(
-            answer, medians.values, back, later, to_all=True
-        )
+        self._mean, numbers = yield from self._move(answer, medians, back, later, to_all=True)
 
         self.medians = self._statistic_pieces.join(numbers)[0].nan_to_num(0, 0, 0)
         # On an accelerator, this also waits until all of the above is there.
@@ -193,6 +188,11 @@ def _shares(norms: Tensor, options: Options) -> Tensor:
         return torch.ones_like(norms)
     limit = options.clip * _without_zeros(norms).nanquantile(0.5).clamp(min=options.least_median)
     return torch.where(norms > limit, (limit / norms).clamp(min=_SMALLEST_SHARE), 1)
+
+
+def nonzero_median(values: Tensor) -> Tensor:
+    """Along axis 1, which stays. On CUDA, `nanmedian` would refuse torch's deterministic mode."""
+    return _without_zeros(values).nanquantile(0.5, 1, keepdim=True, interpolation="lower")
 
 
 def _without_zeros(values: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdprox.gossip.reduction import nonzero_median
 from torchdprox.optim.streaming.fragments import Fragment
 
 UNEVEN = 256.0  # Of squares: s would be 16 times too large for the typical entry.
@@ -82,7 +83,7 @@ def _relative(ratios: Tensor, shape: torch.Size) -> Tensor:
 
 
 def _typical(values: Tensor) -> Tensor:
-    return values.masked_fill(values == 0, torch.nan).nanmedian(1).values
+    return nonzero_median(values).squeeze(1)
 
 
 def _lengths(fragment: Fragment) -> list[int]:
