@@ -14,7 +14,7 @@ from torchdprox._kernels import Fusion, Native
 from torchdprox.gossip.compression import codec_named
 
 
-@pytest.mark.filterwarnings("error:DProx could not compile")
+@pytest.mark.filterwarnings("error:torchdprox could not compile")
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(("workers", "correction"), [(0, True), (3, True), (3, False)])
 @pytest.mark.parametrize(

@@ -32,8 +32,8 @@ class Fusion:
             self._on_host = Native(library)
         elif compile:
             warnings.warn(
-                f"DProx could not compile its update, and continues without: {library}. Install a "
-                "C++17 compiler as c++, or name one in the CXX environment variable.",
+                f"torchdprox could not compile its update, and continues without: {library}. "
+                "Install a C++17 compiler as c++, or name one in the CXX environment variable.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -473,7 +473,7 @@ class GossipTrainer(Trainer):
         if sharded or self.accelerator.parallelism_config is not None:
             raise ValueError(
                 "GossipTrainer makes each rank a worker with a whole model. Leave out deepspeed, "
-                "fsdp and parallelism_config, or write a plain loop around Decentralized."
+                "fsdp and parallelism_config, or write a plain loop around the optimizer."
             )
         if self.args.enable_jit_checkpoint and self.args.world_size > 1:
             raise ValueError(
