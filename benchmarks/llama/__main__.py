@@ -18,7 +18,7 @@ from typing import NamedTuple
 from benchmarks.harness.ranks import on_ranks
 from benchmarks.harness.texts import load_texts
 from benchmarks.llama.methods import METHODS
-from benchmarks.llama.steps import LONGEST, Count, count_steps
+from benchmarks.llama.steps import AXES, LONGEST, Count, count_steps
 from benchmarks.llama.training import FULL, Cost, llama, step_cost, warm_up_of
 from examples.character_model import Corpus
 
@@ -67,7 +67,7 @@ def take_turn(texts: Sequence[str], counts: Sequence[Count], link: str, most: fl
     for count, cost in zip(counts, costs, strict=True):
         run = whole_run(count, most, cost, ddp=costs[0])
         entries.append(Entry(count, [run]))
-        print(f"  {label(count):28} {cost.seconds * 1e3:5.0f} ms a step {run.seconds:5.0f} s")
+        print(f"  {label(count):37} {cost.seconds * 1e3:5.0f} ms a step {run.seconds:5.0f} s")
     return entries
 
 
@@ -89,15 +89,15 @@ def race(
         seconds, sent, peak = entry.median
         speed_up = soonest["DDP"].median.seconds / seconds
         print(
-            f"  {label(entry.count):28} {'over' if entry.fell_short else '':4} {seconds:4.0f} s  "
+            f"  {label(entry.count):37} {'over' if entry.fell_short else '':4} {seconds:4.0f} s  "
             f"{speed_up:4.1f}× DDP's speed  {sent / 1e6:6.1f} MB  peak {peak:4.1f} models"
         )
     return soonest
 
 
 def label(count: Count) -> str:
-    options = METHODS[count.name].variants[0]
-    return ", ".join([count.name, *(f"{option} {count.setting[option]}" for option in options)])
+    options = (f"{name} {value}" for name, value in count.setting.items() if name not in AXES)
+    return ", ".join([count.name, *options])
 
 
 def plot(results: dict[str, dict[str, Entry]], path: Path) -> None:

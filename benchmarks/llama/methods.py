@@ -20,8 +20,9 @@ from benchmarks.harness.search import Setting
 from examples.character_model import adamw
 from torchdprox.optim.streaming.flatten import _orthogonalised
 
-# These trade bytes for steps, so the best one depends on the link.
+# These trade the time of a step for the number of steps, so the best one depends on the link.
 PERIODS = tuple({"every": every} for every in (4, 8, 16))
+BLOCKS = tuple({"every": 4, "flatten_block": block} for block in (128, 64))
 RANKS = tuple({"rank": rank} for rank in (4, 8, 16))
 
 
@@ -127,9 +128,9 @@ def _manager() -> Iterator[Any]:
 
 
 @contextmanager
-def streaming(model: nn.Module, warm_up: int, lr: float, every: int) -> Iterator[Parts]:
+def streaming(model: nn.Module, warm_up: int, lr: float, **options: int) -> Iterator[Parts]:
     communicator = tdp.AllReduce(compression="int2")
-    optimizer = tdp.Streaming(adamw(model.parameters(), lr), communicator, every=every)
+    optimizer = tdp.Streaming(adamw(model.parameters(), lr), communicator, **options)
     optimizer.attach(model)
     yield Parts(model, [optimizer], optimizer.finalize)
 
@@ -146,7 +147,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "DDP": Method(ddp, {"lr": 0.008}, pooled=True),
-    "Streaming": Method(streaming, {"lr": 0.008}, PERIODS),
+    "Streaming": Method(streaming, {"lr": 0.008}, PERIODS + BLOCKS),
     "DDP, fp16 hook": Method(fp16_hook, {"lr": 0.008}),
     "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008}, RANKS, begins_as_ddp=True),
     "PostLocalSGD": Method(post_local_sgd, {"lr": 0.008}, PERIODS, begins_as_ddp=True),

@@ -138,6 +138,29 @@ def test_flatten_evens_out_the_singular_values(shape, scale):
     assert not flatten(torch.zeros(shape)).any()
 
 
+@pytest.mark.parametrize("shape", [(10, 10), (10, 30), (30, 10), (10, 2, 3, 3)])
+@pytest.mark.parametrize(
+    ("block", "lengths"), [(4, [4, 3, 3]), (5, [5, 5]), (10, [10]), (99, [10])]
+)
+def test_blocks_are_flattened_each_by_itself(shape, block, lengths):
+    move = torch.randn(shape).double()
+    d = move.flatten(1).T if shape == (30, 10) else move.flatten(1)
+    parts = []
+    for part in (d / d.norm()).split(lengths):
+        u, values, vh = torch.linalg.svd(part, full_matrices=False)
+        for _ in range(5):
+            values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+        parts.append(u * values @ vh)
+    o = torch.cat(parts).T if shape == (30, 10) else torch.cat(parts).view(shape)
+
+    param = torch.zeros_like(move, requires_grad=True)
+    options = {"every": 1, "delay": 0, "outer_lr": 1, "outer_momentum": 0}
+    optimizer = tdp.Streaming(optim.SGD([param], 1), flatten_block=block, **options)
+    param.grad = -move
+    optimizer.step()
+    torch.testing.assert_close(param.detach(), o * (move * o).sum() / o.square().sum())
+
+
 def test_fragments_are_even_and_two_bits_are_two_bits():
     shapes = [(600, 1024), (64, 1024), (64,), (600,)]
     params = [torch.zeros(2, *shape, requires_grad=True) for shape in shapes]
@@ -341,6 +364,8 @@ def test_a_run_moves_over_from_a_checkpoint_of_decentralized(tmp_path):
         ({"delay": 8}, "delay=8 must be below every=8.*Pass delay=7"),
         ({"every": 1}, "Pass delay=0"),
         ({"delay": -1}, "delay must be a whole number of at least 0"),
+        ({"flatten_block": 0}, "flatten_block must be a whole number"),
+        ({"flatten_block": True}, "flatten_block must be a whole number"),
         ({"outer_momentum": 1}, "outer_momentum .* below 1"),
         ({"outer_momentum": -0.1}, "outer_momentum .* at least 0"),
         ({"outer_lr": 0}, "outer_lr .* above 0"),

@@ -39,6 +39,8 @@ class Streaming(Wrapper):
         outer_lr: The anchor's learning rate, relative to the workers' mean move.
         outer_momentum: The anchor's Nesterov momentum, in [0, 1).
         flatten: Set all singular values of a matrix's mean move to their mean.
+        flatten_block: Cut a matrix's shorter side into blocks of at most this length, and flatten
+            each by itself. That takes less work, which counts with small batches.
         correction: Removes the bias that unlike data causes, and sends nothing extra.
         clip: No worker's move counts for more than this multiple of the median's length. At least
             1, or None for no limit.
@@ -59,17 +61,21 @@ class Streaming(Wrapper):
         outer_lr: float = 1.5,
         outer_momentum: float = 0.5,
         flatten: bool = True,
+        flatten_block: int | None = None,
         correction: bool = True,
         clip: float | None = 2.0,
         offload: bool = False,
         compile: bool | str | None = None,
     ) -> None:
+        if flatten_block is not None:
+            flatten_block = count(flatten_block, "flatten_block")
         options = {
             "every": count(every, "every"),
             "delay": count(delay, "delay", at_least=0),
             "outer_lr": number(outer_lr, "outer_lr", positive=True),
             "outer_momentum": number(outer_momentum, "outer_momentum", below=1),
             "flatten": bool(flatten),
+            "flatten_block": flatten_block,
             "correction": bool(correction),
             "clip": _checked_clip(clip),
         }

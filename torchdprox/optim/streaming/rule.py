@@ -75,7 +75,8 @@ class StreamingUpdate(WrappingRule):
         pruned = None if state.pruned is None else self.shared(tile, state.pruned)
         u = d if pruned is None else d.masked_fill(pruned, 0)
         if self.context.options["flatten"]:
-            u = on_whole(tile.param, lambda whole: flatten(whole[0]).unsqueeze(0), u)
+            block = self.context.options["flatten_block"]
+            u = on_whole(tile.param, lambda whole: flatten(whole[0], block).unsqueeze(0), u)
         new_m = u.add(m, alpha=self.beta)
         w = a.sub(u, alpha=self.outer_lr).sub_(new_m, alpha=self.outer_lr * self.beta)
         if pruned is not None and sent is not None:
