@@ -67,7 +67,7 @@ def test_the_first_example_is_the_demo_and_learns_on_few_bytes(tmp_path):
     output, _ = run_ranks(as_under_torchrun, 2, script, timeout=150)
     reports = re.findall(r"loss (\S+), (\S+) bytes", output)
     assert float(reports[-1][0]) < float(reports[0][0]) / 10
-    ddp_bytes = 301 * 4 * (21 * 256 + 257)
+    ddp_bytes = 300 * 4 * (21 * 256 + 257)
     assert 0 < int(reports[-1][1].replace(",", "")) < ddp_bytes / 30
 
 
