@@ -109,7 +109,8 @@ def plot(results: dict[tuple[str, str], dict[str, Result]], path: Path) -> None:
         panel.grid(alpha=0.3)
     plt.setp(panels[-1], xlabel="vector exchanges")
     plt.setp(panels[:, 0], ylabel="error of the worst worker")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
+    entries = panels[0, 0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=2 * panels.shape[1])
     figure.savefig(path, dpi=100)
 
 
