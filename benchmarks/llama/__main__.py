@@ -17,13 +17,14 @@ from typing import NamedTuple
 
 from benchmarks.harness.ranks import on_ranks
 from benchmarks.harness.texts import load_texts
-from benchmarks.llama.methods import METHODS
+from benchmarks.llama.methods import METHODS, PERIODS
 from benchmarks.llama.steps import AXES, LONGEST, Count, count_steps
 from benchmarks.llama.training import FULL, Cost, llama, step_cost, warm_up_of
 from examples.character_model import Corpus
 
 LINKS = {"100 Mbit/s": (100, 0), "500 Mbit/s": (500, 0), "100 Mbit/s, 50 ms": (100, 0.05)}
 STEADY = ("DDP", "DDP, fp16 hook", "Muon under DDP")  # Each of their steps is long, and the same.
+WHOLE_PERIODS = math.lcm(*(variant["every"] for variant in PERIODS))
 
 
 class Entry(NamedTuple):
@@ -44,7 +45,7 @@ class Entry(NamedTuple):
 def time_steps(texts: Sequence[str], counts: Sequence[Count]) -> list[Cost]:
     corpus = Corpus(load_texts(texts))
     return [
-        step_cost(corpus, name, setting, 3 if name in STEADY else 16)
+        step_cost(corpus, name, setting, 3 if name in STEADY else WHOLE_PERIODS)
         for name, setting, _, _ in counts
     ]
 

@@ -23,7 +23,7 @@ from torchdprox.optim.streaming.flatten import _orthogonalised
 # These trade the time of a step for the number of steps, so the best one depends on the link.
 PERIODS = tuple({"every": every} for every in (4, 8, 16))
 BLOCKS = tuple({"every": 4, "flatten_block": block} for block in (128, 64))
-RANKS = tuple({"rank": rank} for rank in (4, 8, 16))
+POWER_SGD_RANKS = tuple({"rank": rank} for rank in (4, 8, 16))
 
 
 class Parts(NamedTuple):
@@ -149,7 +149,7 @@ METHODS = {
     "DDP": Method(ddp, {"lr": 0.008}, pooled=True),
     "Streaming": Method(streaming, {"lr": 0.008}, PERIODS + BLOCKS),
     "DDP, fp16 hook": Method(fp16_hook, {"lr": 0.008}),
-    "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008}, RANKS, begins_as_ddp=True),
+    "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008}, POWER_SGD_RANKS, begins_as_ddp=True),
     "PostLocalSGD": Method(post_local_sgd, {"lr": 0.008}, PERIODS, begins_as_ddp=True),
     "Streaming DiLoCo": Method(diloco, {"lr": 0.008, "gain": 1.4, "momentum": 0.5}, PERIODS),
     "Muon under DDP": Method(muon, {"lr": 0.008}, pooled=True),
