@@ -22,6 +22,7 @@ STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 class Kind(Enum):
     STATISTIC = auto()  # Of a normalisation layer.
     AVERAGE = auto()  # A moving average of one of the optimizer's parameters.
+    FROZEN = auto()  # A parameter of the model. It is compared, and never combined.
     UNKNOWN = auto()
 
 
@@ -77,7 +78,10 @@ def rows_of(tensor: Tensor, communicator: Communicator) -> Tensor:
 
 def fingerprint(tensor: Tensor) -> int:
     """A hash of the very bits."""
-    values = local(tensor).detach().cpu()
+    if hasattr(inner := local(tensor), "__tensor_flatten__"):  # Such as codes with their scales.
+        parts = [fingerprint(getattr(inner, name)) for name in inner.__tensor_flatten__()[0]]
+        return zlib.crc32(repr(parts).encode())
+    values = inner.detach().cpu()
     if values.layout is not torch.strided:
         entries = values.to_sparse().coalesce()
         return fingerprint(entries.indices()) ^ fingerprint(entries.values())
@@ -118,8 +122,8 @@ class _Walk:
         for name, param in layer.named_parameters(recurse=False):
             if param in self._averages:
                 yield name, param, Kind.AVERAGE
-            elif is_beside and not param.requires_grad:
-                yield name, param, Kind.UNKNOWN
+            elif not param.requires_grad:
+                yield name, param, Kind.UNKNOWN if is_beside else Kind.FROZEN
 
 
 def _moving_averages(roots: Sequence[nn.Module], params: set[Tensor]) -> dict[Tensor, Tensor]:

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from torchdprox._device import widest_float
-from torchdprox._shards import WorkerRanks, is_sharded, local
+from torchdprox._shards import WorkerRanks, describe, is_sharded, local
 from torchdprox.gossip.communicator import Communicator, name_workers
+from torchdprox.optim.engine.bucket import present
 from torchdprox.optim.engine.buffers import Buffer, Kind, fingerprint, rows_of
 
 Way = str | int  # "mean", "personal", or the worker whose values all take.
@@ -46,7 +47,7 @@ class _Report(NamedTuple):
     way: Way | None  # As the user chose.
 
 
-def require_valid(choice: Choice, buffers: Iterable[Buffer], workers: int) -> None:
+def require_valid(choice: Choice, buffers: Sequence[Buffer], workers: int) -> None:
     ways = choice.values() if isinstance(choice, Mapping) else [] if choice is None else [choice]
     for way in ways:
         if way not in ("mean", "personal") and not (type(way) is int and 0 <= way < workers):
@@ -54,8 +55,9 @@ def require_valid(choice: Choice, buffers: Iterable[Buffer], workers: int) -> No
                 f'buffers takes "mean", "personal" or a worker from 0 to {workers - 1}, or a dict '
                 f"from names to these, but got {way!r}."
             )
-    names = [buffer.name for buffer in buffers if buffer.kind is not Kind.AVERAGE]
-    for pattern in choice if isinstance(choice, Mapping) else ():
+    for pattern, way in choice.items() if isinstance(choice, Mapping) else ():
+        barred = (Kind.AVERAGE,) if way == "personal" else (Kind.AVERAGE, Kind.FROZEN)
+        names = [buffer.name for buffer in buffers if buffer.kind not in barred]
         if not isinstance(pattern, str) or not any(_matches(pattern, name) for name in names):
             raise ValueError(
                 f"The key {pattern!r} of buffers matches no buffer. Give a buffer's or a module's "
@@ -102,6 +104,7 @@ class Combination:
         self._spoilt: list[Tensor] = []
         self._guessed: list[str] = []
         self._unlike: list[str] = []
+        self._frozen: list[str] = []  # The names of the frozen parameters that differ.
         self._ways = self._choose(personal, absent)
 
     def apply(self, own: dict[str, Own], *, recovering: bool) -> None:
@@ -116,6 +119,22 @@ class Combination:
             before = local(buffer.tensor).detach().clone()
             buffer.write(shared.expand(rows.shape).reshape(before.shape))
             own[key] = Own(before, fingerprint(buffer.tensor) if buffer.persistent else None)
+
+    def compare_frozen(self, params: Iterable[tuple[str, str, Tensor]]) -> None:
+        """Note the frozen parameters that differ, given their keys and names. Checksums travel."""
+        communicator, own = self._communicator, []
+        for key, name, param in params:
+            if self._choice != "personal" and self._chosen(name) != "personal":
+                rows: Iterable[Tensor] = [param]
+                if communicator.rank is None and param.shape[:1] == (communicator.local_workers,):
+                    rows = present(param, communicator)
+                shard = describe(param) if is_sharded(param) else ""
+                own.append(((key, shard), name, set(map(fingerprint, rows))))
+        seen: dict[tuple[str, str], tuple[str, set[int]]] = {}
+        for told in self._worker_ranks.gather(communicator.gather(own)):
+            for place, name, marks in told:
+                seen.setdefault(place, (name, set()))[1].update(marks)
+        self._frozen = list({name: None for name, marks in seen.values() if len(marks) > 1})
 
     def warn(self) -> None:
         problems = []
@@ -139,6 +158,14 @@ class Combination:
                 "dtype. If that is harmless, as for a cache, say so with "
                 'finalize(buffers={name: "personal"}).'
             )
+        if self._frozen:
+            problems.append(
+                f"The workers differ in the frozen parameters {_listed(self._frozen)}, which "
+                "finalize() leaves as they are, so their models differ. Load the same weights on "
+                "every worker, and merge adapters only after finalize(). If they are meant to "
+                'differ, say so with finalize(buffers={name: "personal"}), for the name of a '
+                "model's parameter or module, or a glob."
+            )
         for problem in problems:
             warnings.warn(problem, RuntimeWarning, stacklevel=2)
 
@@ -152,13 +179,12 @@ class Combination:
             rows = rows_of(buffer.tensor, self._communicator)
             uniform = _is_uniform(rows)
             spoilt = (first + rows.isnan().reshape(len(rows), -1).any(1).nonzero()[:, 0]).tolist()
-        return _Report(layout, mark, uniform, spoilt, self._chosen(buffer))
+        way = None if buffer.kind is Kind.AVERAGE else self._chosen(buffer.name)
+        return _Report(layout, mark, uniform, spoilt, way)
 
-    def _chosen(self, buffer: Buffer) -> Way | None:
-        if not isinstance(self._choice, Mapping) or buffer.kind is Kind.AVERAGE:
-            return None
-        matching = (way for key, way in self._choice.items() if _matches(key, buffer.name))
-        return next(matching, None)
+    def _chosen(self, name: str) -> Way | None:
+        ways = self._choice.items() if isinstance(self._choice, Mapping) else ()
+        return next((way for key, way in ways if _matches(key, name)), None)
 
     def _choose(self, personal: Container[str], absent: Sequence[int]) -> dict[str, Way]:
         """Return the way for each buffer that is to change. Every rank comes to the same."""

@@ -18,6 +18,7 @@ from torchdprox.optim.engine.attached import Attached
 from torchdprox.optim.engine.buffers import Buffer, Kind, catalogue, fingerprint
 from torchdprox.optim.engine.combining import Choice, Combination, Own
 from torchdprox.optim.engine.slots import State
+from torchdprox.replicas import Replicas
 
 
 class Handover:
@@ -45,7 +46,7 @@ class Handover:
         has_others, buffers = self._communicator.size > 1 or worker_ranks, []
         with _failing_together(self._everywhere(worker_ranks)):
             if has_others or choice is not None:
-                buffers = list(self._buffers(model).values())
+                buffers = list(self._catalogue(model).values())
             combining.require_valid(choice, buffers, self._communicator.size)
         if has_others and model is None:
             self._attached.warn_if_model_is_unknown()
@@ -71,7 +72,7 @@ class Handover:
     ) -> None:
         """Fit, and give all workers the same buffers. A second call starts from their own again."""
         communicator, has_others = self._communicator, self._communicator.size > 1 or worker_ranks
-        buffers = self._buffers(model) if has_others else {}
+        buffers = self._catalogue(model) if has_others else {}
         personal = combining.trained_apart(buffers, communicator, worker_ranks)
         with _failing_together(self._everywhere(worker_ranks)):
             self._put_back(self._uncombined)
@@ -81,6 +82,7 @@ class Handover:
             buffers = self._buffers(model)  # A forward pass may have replaced some.
             combination = Combination(buffers, choice, personal, communicator, worker_ranks, absent)
             combination.apply(self._uncombined, recovering=self._running.recovering)
+            combination.compare_frozen(self._frozen(model, personal))
             combination.warn()
         self._running.mend()
 
@@ -161,8 +163,28 @@ class Handover:
                 stacklevel=2,
             )
 
-    def _buffers(self, model: nn.Module | None) -> dict[str, Buffer]:
+    def _catalogue(self, model: nn.Module | None) -> dict[str, Buffer]:
         return catalogue(self._attached.roots(model), self._attached.owners.params)
+
+    def _buffers(self, model: nn.Module | None) -> dict[str, Buffer]:
+        return {key: b for key, b in self._catalogue(model).items() if b.kind is not Kind.FROZEN}
+
+    def _frozen(
+        self, model: nn.Module | None, personal: set[str]
+    ) -> Iterator[tuple[str, str, Tensor]]:
+        """Yield the key, the name and the value of each frozen parameter that should be shared."""
+        params, found = self._attached.owners.params, self._catalogue(model)
+        modules = (module for root in self._attached.roots(model) for module in root.modules())
+        # Simulated workers share a layer outside `Replicas`, even one as wide as their number.
+        stacked = {p for m in modules if isinstance(m, Replicas) for p in m.parameters()}
+        own = stacked.union(params)
+        for key, (name, _, tensor, kind, _) in found.items():
+            if kind is Kind.FROZEN and key not in personal and (tensor in own or not stacked):
+                yield key, name, tensor
+        named = {buffer.tensor for buffer in found.values()}
+        for index, param in enumerate(params):
+            if not param.requires_grad and param not in named:
+                yield str(index), f"parameter {index} of the optimizer", param
 
     def _last_named(self) -> nn.Module | None:
         return self._named() if self._named else None
