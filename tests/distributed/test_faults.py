@@ -167,6 +167,86 @@ def test_ranks_that_are_out_of_step_get_an_error(how, message, make):
     assert all(message in text for text in run_ranks(out_of_step, 2, how, make))
 
 
+STREAMING = {"make": streaming, "every": 4, "delay": 2}
+
+
+def uneven(rank, world_size, graph, options, steps, ahead, more, ending, path):
+    # The time-outs outlast the test, and no rank exits before all have their errors.
+    group = dist.new_group()
+    if graph is None:
+        gossip = tdp.AllReduce(group=group)
+    else:
+        gossip = tdp.DistributedGossip(graph(world_size), group=group)
+    job = Job(gossip, **options).run(steps)
+    endings = {
+        "finalize": job.optimizer.finalize,
+        "save": lambda: tdp.checkpoint.save(path, job.model, job.optimizer),
+        "gather": lambda: gossip.gather(0),
+    }
+    with pytest.raises((tdp.GossipError, ValueError), match="equal_steps") as caught:
+        (job.run(more * (rank in ahead)), endings[ending]())
+    dist.barrier()
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("graph", "options", "steps", "ahead", "more", "ending"),
+    [
+        (None, STREAMING, 6, {1}, 1, "finalize"),
+        (None, STREAMING, 6, {0, 1, 2}, 5, "save"),
+        (None, STREAMING, 0, {2}, 1, "finalize"),
+        (None, {}, 6, {3}, 1, "gather"),
+        (topology.ring, STREAMING, 6, {2}, 1, "save"),
+        (topology.path, STREAMING, 6, {1, 2, 3}, 5, "finalize"),
+        (topology.one_peer_exponential, STREAMING, 6, {0, 1}, 2, "finalize"),
+        (topology.path, {"overlap": True}, 6, {3}, 1, "finalize"),
+        (topology.path, {"make": wrapped}, 6, {0}, 1, "save"),
+        (topology.path, {"make": wrapped}, 6, {0}, 3, "finalize"),
+    ],
+)
+def test_unequal_steps_are_named_on_every_rank(
+    tmp_path, graph, options, steps, ahead, more, ending
+):
+    arguments = graph, options, steps, ahead, more, ending, tmp_path
+    for message in run_ranks(uneven, 4, *arguments, timeout=40):
+        assert f"unequal numbers of steps: after {steps}," in message or (
+            f"steps taken: {steps + 1} on rank 0, {steps} on rank 1" in message
+        )
+
+
+def with_large_messages(rank, world_size):
+    x = torch.zeros(4_000_000, requires_grad=True)
+    x.grad = torch.ones_like(x)
+    for slow in 1.5, 0, 0:  # Whether a link closes in mid-message is a matter of chance.
+        gossip = tdp.DistributedGossip(topology.ring(4), group=dist.new_group())
+        optimizer = dprox([x], communicator=gossip, compile=False)
+        time.sleep(slow * (rank == 0))  # Probing a slow rank's links must not harm them.
+        optimizer.step()
+        with pytest.raises(tdp.GossipError, match="unequal numbers of steps: after 1,"):
+            (rank and optimizer.step(), optimizer.finalize())
+        dist.barrier()
+
+
+@pytest.mark.slow
+def test_a_partly_sent_message_does_not_hold_up_the_error():
+    run_ranks(with_large_messages, 4, timeout=60)
+
+
+def outlasting(rank, world_size, options):
+    survivors = dist.new_group([1, 2, 3])
+    job = Job(tdp.DistributedGossip(topology.path(4)), **options).run(6)
+    job.communicator.background.finish()  # As the end of a program does.
+    if rank:
+        with pytest.raises(tdp.GossipError, match=r"rank 0 .* ended after fewer.*equal_steps"):
+            job.run(1).optimizer.finalize()
+        dist.barrier(survivors)
+
+
+@pytest.mark.parametrize("options", [{}, STREAMING])
+def test_a_rank_that_ends_early_is_named_beyond_its_neighbours(options):
+    run_ranks(outlasting, 4, options, timeout=40)
+
+
 def resuming(rank, world_size, folder, make):
     def fresh():
         return Job(tdp.DistributedGossip(topology.path(3), timeout=30), make=make)

@@ -14,7 +14,7 @@ from torchdprox._checks import count
 from torchdprox.checkpoint import files, part, survey
 from torchdprox.checkpoint.average import averaged
 from torchdprox.checkpoint.together import Team, together
-from torchdprox.gossip.agreement import require_agreement
+from torchdprox.gossip.agreement import STEPS, require_agreement
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.participant import Participant
@@ -111,7 +111,7 @@ def _save(
         keep = None if keep is None else count(keep, "keep")
         own = part.capture(model, optimizer, extra)
         last = max(files.numbers(root), default=0)
-    require_agreement(communicator, {"the steps taken": str(optimizer.steps), "keep": str(keep)})
+    require_agreement(communicator, {STEPS: str(optimizer.steps), "keep": str(keep)})
     outdated = survey.outdated(root, optimizer.steps, keep, team)
     folder = files.folder_of(root, max(team.gather(last)) + 1)
 

@@ -7,6 +7,11 @@ import zlib
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.pickles import plain_data_only
 
+STEPS = "the steps taken"
+EQUAL_STEPS_FIX = (
+    "All ranks must take equally many steps: wrap each loader in tdp.data.equal_steps(), and "
+    "stop early only on a number that they share."
+)
 _SHOWN = 4
 
 
@@ -32,8 +37,9 @@ def require_agreement(communicator: Communicator, settings: dict[str, str]) -> N
     ]
     if len(differences) > _SHOWN:
         differences[_SHOWN:] = [f"  and {len(differences) - _SHOWN} more"]
-    raise ValueError(
-        "\n".join(["The ranks differ in", *differences])
-        + "\nGive every rank the same topology and options, and the same parameters in the same "
-        "order."
+    fix = (
+        "Give every rank the same topology and options, and the same parameters in the same order."
     )
+    if first.get(STEPS) != other.get(STEPS):
+        fix = EQUAL_STEPS_FIX
+    raise ValueError("\n".join(["The ranks differ in", *differences, fix]))

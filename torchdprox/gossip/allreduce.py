@@ -70,11 +70,14 @@ class AllReduce(RankCommunicator):
         if self.size == 1:
             return already_done
         self.private_stamps = False  # Collectives match by order alone.
-        # Agreement around a ring implies agreement of all.
-        rank, size = self._transport.rank, self.size
-        wait = self._compare_stamps(round, layout, [(rank - 1) % size], [(rank + 1) % size])
+        wait = self._compare_stamps(round, layout, *self._stamp_peers())
         self._confirm = functools.cache(wait)  # gloo must be waited for only once.
         return self._confirm
+
+    def _stamp_peers(self) -> tuple[list[int], list[int]]:
+        """Agreement around a ring implies agreement of all."""
+        rank = self._transport.rank
+        return [(rank - 1) % self.size], [(rank + 1) % self.size]
 
     def send(self, message: Tensor, inbox: Sequence[Tensor], round: int) -> Wait:
         self._confirm()  # A collective that some rank never joins cannot be cancelled.

@@ -67,6 +67,12 @@ class Background:
             futures.wait(self._unfinished, timeout)
             self._unfinished = []
 
+    def overtake(self, turns: Iterator[None]) -> None:
+        """Begin an exchange before any wait for the older ones, and finish them all."""
+        done = self.start(turns, 1, 1) if self._unfinished else at_once(turns)
+        self.finish()
+        done.result()
+
     def _take_turns(self, new: _Job | None) -> None:
         self._jobs += [new] if new else []
         for turn in range(new.pace if new else 0):

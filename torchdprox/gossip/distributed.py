@@ -37,6 +37,8 @@ class DistributedGossip(RankCommunicator):
         compression: None, "int8", "int4" or "int2".
     """
 
+    _same_topology = True  # On all ranks. The optimizer reports any difference.
+
     def __init__(
         self,
         topology: Topology | Any,
@@ -56,7 +58,9 @@ class DistributedGossip(RankCommunicator):
                 "Start the script with torchrun and call torch.distributed.init_process_group() "
                 "first, or use SimulatedGossip to run all workers in this process."
             )
-        for rank, size in enumerate(self._gather_plain(self.size)):
+        told = self._gather_plain((self.size, self.topology.fingerprint))
+        self._same_topology = len(set(told)) == 1
+        for rank, (size, _) in enumerate(told):
             if size != transport.size:
                 raise ValueError(
                     f"The topology on rank {rank} has {size} workers, but the world size of the "
@@ -73,6 +77,13 @@ class DistributedGossip(RankCommunicator):
     def check_in(self, round: int, layout: int) -> Wait:
         senders, _, receivers = self._neighbours(round)
         return self._compare_stamps(round, layout, senders, receivers)
+
+    def _stamp_peers(self) -> tuple[list[int], list[int]]:
+        if self.topology.period is None or not self._same_topology:
+            return super()._stamp_peers()
+        rounds = list(map(self._neighbours, range(self.topology.period)))
+        senders = {peer for round in rounds for peer in round.senders}
+        return sorted(senders), sorted({peer for round in rounds for peer in round.receivers})
 
     def send(self, message: Tensor, inbox: Sequence[Tensor], round: int) -> Wait:
         senders, _, receivers = self._neighbours(round)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -11,12 +11,16 @@ from torch import Tensor
 
 from torchdprox import _wire
 from torchdprox._device import LateReader
+from torchdprox.gossip.agreement import EQUAL_STEPS_FIX
 from torchdprox.gossip.background import Background
 from torchdprox.gossip.communicator import Communicator, Transfers, Wait
 from torchdprox.gossip.pickles import Pickled, calls_for_pickles, plain_data_only
 from torchdprox.gossip.transports import Transport
 
 T = TypeVar("T")
+
+# What a stamp holds in place of a round, before an operation among all ranks.
+_IN_STEP, _STOPPED, _BETWEEN_STEPS = -1, -2, -3
 
 
 class RankCommunicator(Communicator):
@@ -25,6 +29,9 @@ class RankCommunicator(Communicator):
     The operations among all workers run over a binomial tree of point-to-point messages. Unlike
     the backend's collectives, these obey our timeout and can name the rank that failed.
     """
+
+    _position: int | None = _BETWEEN_STEPS  # None once all ranks are known to have stopped.
+    _private_kinds: frozenset[str] = frozenset()  # Of the stamps that steps have sent.
 
     def __init__(self, topology: Any, transport: Transport, compression: str | None) -> None:
         super().__init__(topology, rank=transport.rank, compression=compression)
@@ -54,13 +61,19 @@ class RankCommunicator(Communicator):
         return self._transport.swap(sends, receives, f"pieces {self.stream}", during)
 
     def attempt(self, optimizer: Any, kind: str, action: Callable[[], T]) -> T:
-        with plain_data_only():
-            return action()
+        self._transport.step = getattr(optimizer, "steps", 0) + (kind == "step")
+        self._position = _IN_STEP if kind == "step" else _STOPPED
+        try:
+            with plain_data_only():
+                return action()
+        finally:
+            self._position = _BETWEEN_STEPS
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's picklable value, in rank order. This unpickles what peers send."""
         if self._transport.size == 1:
             return [value]
+        self._announce()
         pickles = calls_for_pickles(value)
         values = self._gather_plain(Pickled.of(value) if pickles else value)
         for peer, theirs in enumerate(values):
@@ -85,12 +98,14 @@ class RankCommunicator(Communicator):
         return values
 
     def broadcast(self, message: Tensor) -> None:
+        self._announce()
         if self._parent is not None:
             self._receive(self._parent, message)
         for child in reversed(self._children):
             self._send(child, message)
 
     def average(self, message: Tensor) -> None:
+        self._announce()
         for child in self._children:
             message += self._receive(child, torch.empty_like(message))
         if self._parent is not None:
@@ -98,39 +113,74 @@ class RankCommunicator(Communicator):
         message /= self.size
         self.broadcast(message)
 
+    def _announce(self) -> None:
+        """Send a stamp before using the tree, since a rank that steps instead reads only stamps."""
+        position, kinds = self._position, ["stamp"]
+        if position is None or self.size == 1 or self.may_grow:  # Elastic groups regroup instead.
+            return
+        if position == _STOPPED:  # Elsewhere, a backward pass may have sent private stamps.
+            self._position, kinds = None, kinds + sorted(self._private_kinds)
+
+        def turns() -> Iterator[None]:
+            peers = self._stamp_peers()
+            waits = [self._compare_stamps(position, 0, *peers, kind) for kind in kinds]
+            yield
+            for wait in waits:
+                wait()
+
+        # A rank that is a step ahead serves the older exchanges only after this stamp.
+        self._transport.background.overtake(turns())
+
+    def _stamp_peers(self) -> tuple[list[int], list[int]]:
+        """Return all from whom a step may expect a stamp, and all to whom it may send one."""
+        others = [peer for peer in range(self.size) if peer != self.rank]
+        return others, others
+
     def _compare_stamps(
-        self, round: int, layout: int, senders: list[int], receivers: list[int]
+        self, round: int, layout: int, senders: list[int], receivers: list[int], kind: str = ""
     ) -> Wait:
         transport = self._transport
         device = transport.wire_device(torch.device("cpu"))
-        own = torch.tensor([round, layout], device="cpu").to(device, non_blocking=True)
+        values = round, layout, transport.step
+        own = torch.tensor(values, device="cpu").to(device, non_blocking=True)
         theirs = [(peer, torch.empty_like(own)) for peer in senders]
         sends = [(peer, own) for peer in receivers]
-        kind = f"stamp {self.stream}" if self.private_stamps else "stamp"
-        arrive = transport.swap(sends, theirs, kind, f"gossip round {round}")
+        if self.private_stamps and not kind:
+            self._private_kinds |= {kind := f"stamp {self.stream}"}
+        during = self._during() if round < 0 else f"gossip round {round}"
+        arrive = transport.swap(sends, theirs, kind or "stamp", during)
 
         def wait() -> None:
             arrive()
             for peer, stamp in theirs:
-                self._stamps.put(
-                    stamp.cpu() if transport.blocks(device) else stamp, (peer, round, layout)
-                )
+                at_once = round < 0 or transport.blocks(device)
+                self._stamps.put(stamp.cpu() if at_once else stamp, (peer, values))
             for stamp, expected in self._stamps.arrived():
-                self._require_match(*stamp, *expected)
+                self._require_match(stamp, *expected)
 
         return wait
 
-    def _require_match(
-        self, their_round: int, their_layout: int, peer: int, round: int, layout: int
-    ) -> None:
+    def _require_match(self, theirs: list[int], peer: int, own: tuple[int, int, int]) -> None:
+        (their_round, their_layout, their_step), (round, layout, step) = theirs, own
         transport = self._transport
         here, there = transport.name(transport.rank), transport.name(peer)
-        if their_round != round:
+        if min(round, their_round) < 0:
+            (low, steps, waiting), (high, further, stepping) = sorted(
+                [(round, step, here), (their_round, their_step, there)]
+            )
+            if high >= 0 or (low, high) == (_STOPPED, _IN_STEP):
+                transport.abort(
+                    f"The ranks take unequal numbers of steps: after {steps}, {waiting} waits in "
+                    f"finalize(), a checkpoint or another exchange among all ranks, but {stepping} "
+                    f"has begun {f'step {further}' if further > steps else 'another'}. "
+                    + EQUAL_STEPS_FIX
+                )
+        elif their_round != round:
             transport.fail(
                 f"Ranks are out of step: {here} is in gossip round {round}, but {there} is in "
                 f"round {their_round}. Resume all ranks from the same checkpoint."
             )
-        if their_layout != layout:
+        elif their_layout != layout:
             transport.fail(
                 f"Ranks are out of step in gossip round {round}: {here} and {there} are "
                 "exchanging different parameters. Step, load and change optimizers in the same "

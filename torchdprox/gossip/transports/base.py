@@ -39,7 +39,10 @@ class Transport(abc.ABC):
         global_ranks: Their ranks in torch.distributed's world, if they have any.
         failure: Why the links can no longer be used, or None.
         waited: The seconds spent waiting for each peer, by name.
+        step: The latest step that this rank has begun, for error messages.
     """
+
+    step = 0
 
     def __init__(self, rank: int, size: int) -> None:
         self.rank, self.size = rank, size
@@ -120,6 +123,10 @@ class Transport(abc.ABC):
     def fail(self, message: str, error: Exception | None = None) -> NoReturn:
         self.failure = message
         raise GossipError(message) from error
+
+    def abort(self, message: str, error: Exception | None = None) -> NoReturn:
+        """Fail, and if possible make the ranks that wait for this one fail too."""
+        self.fail(message, error)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Transport:
         return self  # Copies of an optimizer share the connections.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import time
 import warnings
@@ -14,12 +15,18 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdprox.gossip.agreement import EQUAL_STEPS_FIX
 from torchdprox.gossip.communicator import Wait
 from torchdprox.gossip.transports.base import Message, Transport, as_timeout, in_background
 
 T = TypeVar("T")
 
 _DEFAULT_TIMEOUT = timedelta(minutes=10)
+_STORE_TIMEOUT = 2.0  # Seconds. The store's host may be the rank that was lost.
+_FIRST_FAILURE = "torchdprox/failure"  # A key in the group's store.
+_UNUSED_TAG = 2**31 - 1
+_LARGE = 1 << 16  # Bytes. A socket takes a smaller message whole.
+_PROBE_EVERY = 1.0  # Seconds.
 # gloo raises a plain RuntimeError whatever the cause, so only the text tells a broken link apart.
 _BROKEN_LINK = re.compile(
     r"gloo[/\\]transport|timed? ?out|connection (closed|reset|refused)|broken pipe|socket"
@@ -33,6 +40,8 @@ class ProcessGroupTransport(Transport):
 
     With no process group initialised, it stands for a world of one.
     """
+
+    _has_large = False  # Whether it has carried a large message, behind which others may queue.
 
     def __init__(self, group: Any, timeout: float | timedelta | None) -> None:
         self.initialised = dist.is_available() and dist.is_initialized()
@@ -54,6 +63,7 @@ class ProcessGroupTransport(Transport):
             )
         whole = group or dist.group.WORLD
         self.global_ranks = dist.get_process_group_ranks(whole)
+        self._with_store(lambda store: store.delete_key(_FIRST_FAILURE))  # It outlives a restart.
         self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
         if "cpu" not in self._backends and "gloo" in self._backends.values():
             _open_to_host(whole)
@@ -67,15 +77,28 @@ class ProcessGroupTransport(Transport):
 
     def post(self, messages: Sequence[Message], during: str) -> Wait:
         peers, device = [message.peer for message in messages], messages[0].tensor.device
-        handles = self._start(messages, during)
+        handles, suspects = self._start(messages, during), list(peers)
+        self._has_large |= any(message.tensor.nbytes > _LARGE for message in messages)
 
         def wait() -> None:
             for index, handle in enumerate(handles):
                 # NCCL may return one handle for the whole batch.
-                suspects = [peers[index]] if len(handles) == len(peers) else peers
+                suspects[:] = [peers[index]] if len(handles) == len(peers) else peers
                 self.wait(handle, device, suspects, during)
 
-        return wait
+        def wait_and_probe() -> None:
+            """When a link closes, gloo wakes nobody who waits for a partly sent message."""
+            try:
+                waiting, closed = in_background(wait), list[int]()
+            except RuntimeError:  # Python 3.12 starts no thread at exit.
+                return wait()
+            while not futures.wait([waiting], _PROBE_EVERY).done:
+                if closed == suspects:
+                    self._lost(closed, during, RuntimeError("Connection closed."))
+                closed = self._disconnected(suspects, device)
+            waiting.result()
+
+        return wait_and_probe if self._has_large and device.type == "cpu" else wait
 
     def all_reduce(self, total: Tensor, during: str) -> Wait:
         """Start summing in place over all ranks, with the backend's own collective."""
@@ -122,6 +145,28 @@ class ProcessGroupTransport(Transport):
         """The host waits for NCCL's messages only to enforce a `timeout`."""
         return device.type == "cpu" or self._timeout is not None
 
+    def abort(self, message: str, error: Exception | None = None) -> NoReturn:
+        """Close the links, which wakes the peers. They read the cause from the group's store."""
+        stored = self._with_store(lambda store: store.compare_set(_FIRST_FAILURE, "", message))
+        first = stored.decode() if stored else self.failure or message
+        if error is not None and first != message:
+            first += f"\nThat was the first error on any rank. This one followed: {message}"
+        if self._backends.get("cpu") == "gloo":
+            for peer in set(range(self.size)) - {self.rank}:
+                # gloo's abort() does nothing, but a receive that times out closes the links.
+                with contextlib.suppress(RuntimeError, ValueError):
+                    self._receive_nothing(peer).wait(timedelta(milliseconds=1))
+        self.fail(first, error)
+
+    def _with_store(self, action: Callable[[Any], T]) -> T | None:
+        def run() -> T:
+            return action(dist.distributed_c10d._get_process_group_store(group))
+
+        group: Any = self.group or dist.group.WORLD
+        with contextlib.suppress(futures.TimeoutError, KeyError, RuntimeError):
+            return in_background(run).result(_STORE_TIMEOUT)
+        return None
+
     def _lost(self, peers: Sequence[int], during: str, error: Exception) -> NoReturn:
         if not is_broken_link(error):
             # It goes through as it is. Part of a batch may have left, so the links stop here.
@@ -129,11 +174,12 @@ class ProcessGroupTransport(Transport):
             raise error
         names = " or ".join(self.name(peer) for peer in sorted(set(peers))) or "another rank"
         seconds = (self._timeout or _DEFAULT_TIMEOUT).total_seconds()
-        self.fail(
-            f"This is {self.name(self.rank)}: lost contact with {names} during {during}. It died, "
-            f"or did not answer within the timeout of {seconds:g} s. The cause may lie further "
-            "away, since a rank that waits for another falls silent too: look for the first "
-            "error on any rank. Check also that all ranks take equally many steps.",
+        self.abort(
+            f"After beginning {self.step} steps, {self.name(self.rank)} lost contact with {names} "
+            f"during {during}. That rank died, ended after fewer steps, or did not answer within "
+            f"the timeout of {seconds:g} s. The cause may lie further away, since a rank that "
+            "waits for another falls silent too: look for the first error on any rank. "
+            + EQUAL_STEPS_FIX,
             error,
         )
 
@@ -185,14 +231,20 @@ class ProcessGroupTransport(Transport):
             )
 
     def _disconnected(self, peers: Sequence[int], device: torch.device) -> list[int]:
-        """Find who made a batch fail: gloo refuses at once to receive over a closed link."""
+        """Return the peers whose link is closed, over which gloo refuses at once to receive."""
         closed = []
         for peer in set(peers) if device.type == "cpu" else ():
             try:
-                dist.irecv(torch.empty(1), self.global_ranks[peer], self.group, tag=2**31 - 1)
+                self._receive_nothing(peer)
+            except ValueError:  # The group was destroyed.
+                continue
             except RuntimeError:
                 closed.append(peer)
         return closed
+
+    def _receive_nothing(self, peer: int) -> Any:
+        nothing = torch.empty(1, device="cpu")
+        return dist.irecv(nothing, self.global_ranks[peer], self.group, _UNUSED_TAG)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what the pickles of 0.1.0 and 0.2.0 lack."""
