@@ -51,6 +51,7 @@ _NAMES = {
     "optim.delivery.Iterates": "optim.Iterates",
     "optim.dprox.DProx": "optim.DProx",
     "optim.engine.footprints.Footprints": "optim.engine.edits.EditDetector",
+    "optim.engine.bucket.Sample": "optim.state.pickles.Sample",
     "gossip.absence.Absences": "_moved.Retired",
 }
 

@@ -309,7 +309,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 "gossip. Use Streaming, or compression='int4'."
             )
         self._communicator, self._run, self._options = communicator, run, options
-        self._resume, self._edits, self._attached = Resume(communicator), EditDetector(), Attached()
+        self._resume, self._edits = Resume(communicator), EditDetector(communicator)
+        self._attached = Attached()
         self._statistics = statistics.Statistics(self._attached, communicator)
         self._handover = Handover(self._attached, self._statistics, communicator)
         self._absent: list[int] = []  # The simulated workers that are cut off; see `outages`.

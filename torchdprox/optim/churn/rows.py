@@ -12,6 +12,7 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
+from torchdprox.optim.engine.delivery import training_weights
 from torchdprox.optim.engine.parameters import listed
 from torchdprox.optim.engine.slots import Carry, Shape, Slot
 from torchdprox.optim.engine.stepper import Stepper
@@ -59,8 +60,7 @@ class Rows:
         found += self._state(lambda slot: slot.shape in (Shape.WEIGHTS, Shape.ROWS))
         for inner in self._state(lambda slot: slot.shape is Shape.NESTED):
             found += [v for v in inner.values() if getattr(v, "shape", ())[:1] == self._axis]
-        samples = (bucket.sample for bucket in self._stepper.layout.buckets)
-        return found + [s.values.view(*self._axis, -1) for s in samples if s and s.stride == 1]
+        return found
 
     def _state(self, wanted: Callable[[Slot], bool]) -> list:
         states = map(self._stepper.rule.state_of, self._context.state)
@@ -68,9 +68,9 @@ class Rows:
 
     def _remember(self) -> None:
         """Keep these changes from being taken for the user's own."""
-        if not self._context.run.evaluating:
-            for bucket in self._stepper.layout.buckets:
-                bucket.remember()
+        for param in self._context.state:
+            weights = training_weights(param, self._stepper.rule.state_of(param))
+            self._context.edits.renew(param, weights)
 
 
 def _mean(rows: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from torchdprox.gossip.channels import Channel
@@ -49,7 +50,7 @@ class DecentralizedRule(WrappingRule):
 
     def set_up(self, bucket: Bucket) -> None:
         super().set_up(bucket)
-        bucket.watched = bool(bucket.group["prox"] or self._beta or bucket.rounded)
+        bucket.tracked = bucket.watched = bool(bucket.group["prox"] or self._beta or bucket.rounded)
         if bucket.state.subgradient is not None:
             bucket.add(DecentralizedState.mean_subgradient)
         if self._beta:
@@ -65,9 +66,8 @@ class DecentralizedRule(WrappingRule):
             self.open_for_weights(bucket, message)
 
     def local(self) -> None:
-        for bucket in self.buckets if self._beta else ():
-            # The user's change is no step for momentum to repeat.
-            bucket.copy_if_edited(bucket.state.anchor)
+        if self._beta:
+            self._move_anchor_to_edits()
         for bucket, sums in self._sum_channels.items():
             if self.exchanges:  # G itself stays as it is until the exchange has succeeded.
                 sum_into(sums.message, bucket.state.gradient_sum, bucket.work)
@@ -104,6 +104,17 @@ class DecentralizedRule(WrappingRule):
             if bucket.channel or self._beta or bucket.group["prox"]:
                 self._update_weights(bucket)
         self.gradients.terms_changed()
+
+    def _move_anchor_to_edits(self) -> None:
+        """The user's change is no step for momentum to repeat."""
+        flags = self.context.edits.edited(self.buckets)
+        for bucket in self.buckets:
+            anchor = bucket.state.anchor
+            edited = torch.stack([flags[param] for param in bucket.params]).any()
+            if not anchor.is_cpu:
+                torch.where(edited, bucket.weights(), anchor, out=anchor)
+            elif edited:
+                anchor.copy_(bucket.weights())
 
     def _update_correction(self, bucket: Bucket, sums: Channel) -> None:
         if self.run.steps % self._window:

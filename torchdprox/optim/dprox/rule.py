@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchdprox._device import on_host
 from torchdprox.optim.dprox import adaptive
 from torchdprox.optim.dprox.kernels import Kernels
 from torchdprox.optim.dprox.schedules import Progress, advance
@@ -47,6 +48,7 @@ class DProxRule(Rule):
         self._gradients: dict[Bucket, Tensor] = {}  # A lone worker's, until the commit.
 
     def set_up(self, bucket: Bucket) -> None:
+        bucket.remembered = on_host(bucket.params[0])
         bucket.add(DProxState.offset)
         if self.run.plan.strength:
             bucket.add(DProxState.correction)
@@ -104,6 +106,8 @@ class DProxRule(Rule):
                 self._step_alone(bucket, k, after.steps)
             else:
                 self._kernels.commit(bucket, k, after.steps)
+            if bucket.remembered:
+                self.context.edits.remember([bucket])
         for group, (_, after) in zip(self.context.groups, self._scheduled, strict=True):
             group["progress"] = after._asdict()
         if self._measurement is not None:
@@ -155,5 +159,3 @@ def _unchanged(bucket: Bucket, members: Sequence[int]) -> Iterator[None]:
     yield
     for tensor, before in saved:
         tensor.copy_(before)
-    if saved:
-        bucket.remember()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,13 +56,6 @@ def apply_prox(param: Tensor, prox: Operator, rows: Tensor, steps: Sequence[floa
     return result
 
 
-class Sample(NamedTuple):
-    """Every n-th weight of a bucket, as the last step left it; see `EditDetector`."""
-
-    values: Tensor
-    stride: int
-
-
 class Bucket:
     """One large parameter or several small ones, of one group, dtype and device.
 
@@ -72,7 +65,9 @@ class Bucket:
     Attributes:
         state: The rule's `State`, as matrices. The optimizer's state holds views of them.
         channel: Carries the bucket's weights, if the rule has opened one.
-        watched: Whether the user's edits matter to the rule, so that it needs a `sample`.
+        tracked: Whether the rule needs to know of the user's edits; see `EditDetector`.
+        watched: Whether delivery would also change the edited entries, so must know which.
+        remembered: Whether the rule's `commit` takes the fingerprints, with the weights in cache.
         plain: Whether the parameters are dense, unsharded and laid out as `views` are.
     """
 
@@ -90,8 +85,7 @@ class Bucket:
         self.params, self.group_index, self.group, self.state = params, group_index, group, state
         self.empty = not any(param.numel() for param in params)
         self.channel: Any = None
-        self.watched = True
-        self.sample: Sample | None = None
+        self.tracked, self.watched, self.remembered = True, True, False
         self.scratch, self._offload = scratch, offload
         fused = fusion.of(params[0])
         self.native = fused if isinstance(fused, Native) else None
@@ -139,16 +133,16 @@ class Bucket:
 
     def weights(self) -> Tensor:
         """Return y. Unless it is the parameter itself, it lasts until any bucket is asked again."""
-        y = self.held()
-        return y.add_(self.state.remainder) if self.rounded else y
-
-    def held(self) -> Tensor:
-        """Return `weights` without the part that half precision cannot hold."""
         if self._in_place:
             return self._flat_params[0]
-        values = self.scratch.like("weights", self._template)
-        self._gather(self._aliases, self._flat_params, values)
-        return values
+        y = self.scratch.like("weights", self._template)
+        self._gather(self._aliases, self._flat_params, y)
+        return y.add_(self.state.remainder) if self.rounded else y
+
+    def matrices(self) -> list[Tensor]:
+        """Return each parameter as a matrix, for reading. It is a view if that can be."""
+        pairs = zip(self._aliases, self._widths, strict=True)
+        return self._flat_params or [param.reshape(self._rows, width) for param, width in pairs]
 
     def store(self, y: Tensor) -> None:
         """Write the result of `weights`, since changed, back to the parameters."""
@@ -158,38 +152,11 @@ class Bucket:
         else:
             for param, view in zip(self._aliases, self.views(y), strict=True):
                 param.copy_(view)
-        if not self.rounded:
-            self.remember(y)
-            return
-        # What half precision cannot hold is carried over, so that small updates add up.
-        remainder = self.state.remainder
-        self._gather(self._aliases, self._flat_params, remainder)
-        self.remember(remainder)
-        torch.sub(y, remainder, out=remainder)
-
-    def remember(self, held: Tensor | None = None) -> None:
-        """Take the parameters' values as those that a step left."""
-        if self.sample is not None:
-            values, stride = self.sample
-            if held is None and stride == 1:
-                self._gather(self._aliases, self._flat_params, values.view(self.shape))
-            else:
-                values.copy_((self.held() if held is None else held).view(1, -1)[:, ::stride])
-
-    def was_edited(self) -> Tensor:
-        """Whether the parameters differ from what the last step left."""
-        assert self.sample is not None
-        values, stride = self.sample
-        now = self.held().view(1, -1)[:, ::stride]
-        return torch.tensor(not torch.equal(now, values)) if now.is_cpu else (now != values).any()
-
-    def copy_if_edited(self, out: Tensor) -> None:
-        """Write the weights into `out` if the user has changed them. It waits for no device."""
-        edited = self.was_edited()
-        if not out.is_cpu:
-            torch.where(edited, self.weights(), out, out=out)
-        elif edited:
-            out.copy_(self.weights())
+        if self.rounded:
+            # What half precision cannot hold is carried over, so that small updates add up.
+            remainder = self.state.remainder
+            self._gather(self._aliases, self._flat_params, remainder)
+            torch.sub(y, remainder, out=remainder)
 
     def gradient(self, *, writable: bool) -> Tensor:
         """Return the gradient, with zeros for None. It may be `.grad` itself unless `writable`."""

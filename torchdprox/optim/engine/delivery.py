@@ -158,7 +158,7 @@ def _delivered_rows(
         rows = _proximal(param, prox, point, steps)
         return rows if edits is None else _with_given(param, prox, edits, rows, rows, None)
     own = None if edits is None else _proximal(param, prox, point.clone(), steps)
-    mean = _mean_in_place(point, communicator, exact=not rule.context.edits.covers(param))
+    mean = _mean_in_place(point, communicator, exact=param not in rule.context.edits.watched)
     rows = _proximal(param, prox, mean, steps)
     if edits is None or own is None:
         return rows

@@ -14,6 +14,7 @@ from torchdprox.gossip import background
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.consensus import Address, Exchange
 from torchdprox.optim.engine import pruning
+from torchdprox.optim.engine.delivery import training_weights
 from torchdprox.optim.engine.layout import Layout
 from torchdprox.optim.engine.parameters import describe_parameters, resolve_prox
 from torchdprox.optim.engine.rollback import Backup
@@ -159,8 +160,12 @@ class Stepper:
             self.rule.commit()
             for group in self._newly_masked:
                 pruning.clear_pruned(self.rule, group)
-        for bucket in self.layout.buckets if self._newly_masked else ():
-            bucket.remember()
+        undone, masked = self.rule.usage.unused, self._newly_masked
+        self.context.edits.remember(
+            bucket
+            for bucket in self.layout.buckets
+            if not bucket.remembered or masked or (undone and not undone.isdisjoint(bucket.params))
+        )
         self.rule.end()
 
     def _arrange(self) -> None:
@@ -175,7 +180,9 @@ class Stepper:
         self._operators = [group["prox"] for group in context.groups]
         self.layout = Layout(self.rule)
         self.rule.buckets = self.layout.buckets
-        context.edits.follow(self.layout.buckets)
+        context.edits.follow(
+            self.layout.buckets, lambda param: training_weights(param, self.rule.state_of(param))
+        )
         self.screen = Screen(self.rule)
         self._backup = None
         may_fail = communicator.size > communicator.local_workers  # Only between processes.

@@ -90,9 +90,6 @@ class Usage:
         yield
         for tensor, before in saved:
             tensor.copy_(before)
-        for bucket in self._rule.buckets if saved else ():
-            if not self.unused.isdisjoint(bucket.params):
-                bucket.remember()
         self._used.update(param for param in self._waiting if param not in self.unused)
         self._waiting = [param for param in self._waiting if param in self.unused]
 

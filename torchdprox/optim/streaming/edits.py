@@ -1,4 +1,4 @@
-"""Notices when the user changes weights, which the anchor must then follow.
+"""Keeps track of when the user changed weights, which the anchor must then follow.
 
 Taken for a worker's own move, the change would be quantised, flattened and amplified, or else
 overwritten by a landing. A change after every step, such as clamping, is part of training.
@@ -6,16 +6,12 @@ overwritten by a landing. A change after every step, such as clamping, is part o
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchdprox._shards import WorkerRanks
-from torchdprox.gossip.communicator import Communicator
-from torchdprox.optim.engine.bucket import by_worker, present, working_dtype
+from torchdprox._shards import local
 
 _NEVER = -(2**30)
 
@@ -24,69 +20,42 @@ class EditLog:
     """When each parameter was last edited, as a count of steps. It all stays on the device.
 
     Args:
-        memory: Keeps "sums", each parameter's as the last step left it; "editing", whether it was
-            changed before that step; and "last", when such a run of changes last began.
+        memory: Keeps for each parameter "editing", whether it was changed before the last step;
+            "last", when such a run of changes began; and "pending", whether it was changed after
+            that step, but before a checkpoint or a resync replaced its fingerprint.
     """
 
-    def __init__(
-        self,
-        params: Sequence[Tensor],
-        communicator: Communicator,
-        worker_ranks: WorkerRanks,
-        memory: dict[str, Any],
-    ) -> None:
-        self._params, self._communicator, self._worker_ranks = params, communicator, worker_ranks
-        self._memory, sums = memory, self.sums()
-        fresh = {
-            "sums": sums,
-            "editing": torch.zeros_like(sums, dtype=torch.bool),
-            "last": torch.full_like(sums, _NEVER, dtype=torch.int32),
-        }
+    def __init__(self, params: Sequence[Tensor], memory: dict[str, Tensor]) -> None:
+        self._device, self.memory = local(params[0]).device if params else None, memory
+        none = torch.zeros(len(params), dtype=torch.bool, device=self._device)
+        fresh = {"pending": none, "editing": none, "last": none.int() + _NEVER}
         memory.update({name: memory.get(name, value).to(value) for name, value in fresh.items()})
 
-    def look(self, steps: int) -> None:
+    def upgrade(self, weights: Iterable[Tensor]) -> None:
+        """Format 3 has float sums in place of "pending". Only a change beyond rounding counts."""
+        for at, (total, own) in enumerate(zip(self.memory.pop("sums", ()), weights, strict=False)):
+            x = own.to(total)
+            self.memory["pending"][at] = not (x.sum() - total).abs() <= 1e-5 * x.abs().sum()
+
+    def or_pending(self, edited: Sequence[Tensor | bool]) -> Tensor:
+        """Return what was edited since the last step, given what differs from its fingerprint."""
+        flags = [torch.as_tensor(flag, device=self._device) for flag in edited]
+        return self.memory["pending"] | (torch.stack(flags) if flags else False)
+
+    def look(self, editing: Tensor, steps: int) -> None:
         """Before a step. The memory stays as it is until `keep`."""
-        self._editing = self._worker_ranks.any(self.sums() != self._memory["sums"])
-        self._last = self._memory["last"].masked_fill(
-            self._editing & ~self._memory["editing"], steps
-        )
+        self._editing = editing
+        self._last = self.memory["last"].masked_fill(editing & ~self.memory["editing"], steps)
 
     def keep(self) -> None:
         """After a step."""
-        self._memory.update(sums=self.sums(), editing=self._editing, last=self._last)
+        pending = torch.zeros_like(self._editing)
+        self.memory.update(pending=pending, editing=self._editing, last=self._last)
 
     def since(self, steps: int) -> Tensor:
         """Return for each parameter whether it was edited after so many steps, or later."""
         return self._last >= steps
 
-    def is_recent(self, position: int, weights: Tensor, steps: int) -> bool:
-        """The same for one parameter between two steps, given its training weights."""
-        changed = self.sums([weights])[0].to(self._memory["sums"]) != self._memory["sums"][position]
-        recent = changed | (self._memory["last"][position] >= steps)
-        return bool(self._worker_ranks.any(recent.view(1)))
-
-    def recorded_since(self, steps: int) -> list[bool]:
+    def recorded_since(self, steps: int) -> Tensor:
         """`since`, between two steps."""
-        return (self._memory["last"] >= steps).tolist()
-
-    def accept(self, weights: Sequence[Tensor]) -> None:
-        """Take these training weights for the last step's."""
-        self._memory["sums"] = self.sums(weights)
-
-    @contextmanager
-    def excusing(self, weights: Sequence[Tensor]) -> Iterator[None]:
-        """What the block does to the training weights is no edit. An earlier one stays one."""
-        edited = self.sums(weights) != self._memory["sums"]
-        try:
-            yield
-        finally:
-            self._memory["sums"] = self.sums(weights).masked_fill(edited, torch.nan)
-
-    def sums(self, weights: Sequence[Tensor] | None = None) -> Tensor:
-        return sums_of(self._params if weights is None else weights, self._communicator)
-
-
-def sums_of(weights: Sequence[Tensor], communicator: Communicator) -> Tensor:
-    rows = (present(by_worker(own, communicator), communicator) for own in weights)
-    sums = [own.sum(dtype=working_dtype(own)) for own in rows]
-    return torch.stack([total.to(sums[0].device) for total in sums]) if sums else torch.zeros(0)
+        return self.memory["last"] >= steps

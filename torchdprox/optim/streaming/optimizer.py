@@ -97,6 +97,9 @@ class Streaming(Wrapper):
     def _saved_locals(self) -> dict[str, Any]:
         # torch.distributed.checkpoint stores and loads a tuple whole, whatever it holds.
         memory = {name: value for name, value in self._memory.items() if name != "history"}
+        rule = self._current_stepper().rule
+        if isinstance(rule, StreamingRule) and rule.has_started and not self._resume.pending:
+            memory["edits"] = memory["edits"] | {"pending": rule.pending_edits()}
         return super()._saved_locals() | {"memory": (memory,)}
 
 

@@ -9,18 +9,17 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from torchdprox._device import read
 from torchdprox._shards import local
 from torchdprox.gossip.reduction import Reduction
 from torchdprox.gossip.relay import round_trip
 from torchdprox.optim.engine import pruning
-from torchdprox.optim.engine.bucket import present
+from torchdprox.optim.engine.bucket import by_worker, present
 from torchdprox.optim.engine.delivery import exact_weights, training_weights
 from torchdprox.optim.engine.parameters import Group, listed, prunes
 from torchdprox.optim.engine.rule import Common, Context, InFlight, Message, Point, Supply
 from torchdprox.optim.streaming import flights, fragments, meeting, start
 from torchdprox.optim.streaming.correction import Correction, Gradients
-from torchdprox.optim.streaming.edits import EditLog, sums_of
+from torchdprox.optim.streaming.edits import EditLog
 from torchdprox.optim.streaming.flights import Flight
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.gain import Squares, least_median
@@ -64,12 +63,17 @@ class StreamingRule(StreamingUpdate):
     def rounds(self) -> int:
         return self._rounds_from(self.run.round)
 
+    @property
+    def has_started(self) -> bool:
+        return self._edits is not None
+
     def begin(self) -> None:
         super().begin()
         if self._edits is None or not self.run.steps:
             self._start_afresh()
-        assert self._edits is not None
-        self._edits.look(self.run.steps)
+        flags = self.context.edits.edited(self.buckets)
+        editing = self._log().or_pending([flags[param] for param in self._positions])
+        self._log().look(self.worker_ranks.any(editing), self.run.steps)
 
     def in_flight(self) -> Iterator[InFlight]:
         held = [(i, m["flight"]) for i, m in enumerate(self._memories) if m["flight"] is not None]
@@ -109,11 +113,30 @@ class StreamingRule(StreamingUpdate):
             self.after_local_step(bucket)
 
     def end(self) -> None:
-        assert self._edits is not None
-        self._edits.keep()
+        self._log().keep()
 
     def status(self) -> dict[str, Any]:
         return self._outliers.status()
+
+    def pending_edits(self) -> Tensor:
+        """Return which parameters were edited since the last step, in either mode."""
+        return self._log().or_pending(list(map(self._is_edited, self._positions)))
+
+    def _log(self) -> EditLog:
+        """It is upgraded on first use, since the weights may be loaded after the state."""
+        assert self._edits is not None
+        weights = (training_weights(param, self.state_of(param)) for param in self._positions)
+        communicator = self.communicator
+        self._edits.upgrade(present(by_worker(x, communicator), communicator) for x in weights)
+        return self._edits
+
+    def _is_edited(self, param: Tensor) -> bool:
+        return self.context.edits.is_edited(param, training_weights(param, self.state_of(param)))
+
+    def _renew_fingerprints(self) -> None:
+        """What the rule does to the weights between two steps is no edit."""
+        for param in self._positions:
+            self.context.edits.renew(param, held(self, param))
 
     # Leaving.
 
@@ -121,7 +144,6 @@ class StreamingRule(StreamingUpdate):
         return fragment.phase == (self.run.steps + 1) % self.every
 
     def _leave(self, index: int) -> Flight:
-        assert self._edits is not None
         fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
         gradients = self._measured.get(index) or Gradients(*memory["gradients"])
         shape, resets = (len(gradients.squares), sum(fragment.sizes)), memory["edited"]
@@ -132,7 +154,7 @@ class StreamingRule(StreamingUpdate):
             if not resets:
                 self.move(tile, q)
         squares, uneven, survey = correction.report(gradients, moves)
-        edits = self._edits.since(step - self.every)
+        edits = self._log().since(step - self.every)
         edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any()
         checked = self._checked(fragment, step).expand(len(message), -1)
         sent = None if resets else self._sent_entries(fragment, step)
@@ -188,7 +210,6 @@ class StreamingRule(StreamingUpdate):
     # Landing.
 
     def _land(self, index: int, flight: Flight) -> None:
-        assert self._edits is not None
         fragment, memory = self._fragments[index], self._memories[index]
         result = self._reductions.pop(index)
         landing = flights.landing(flight, fragment, result, self.every)
@@ -204,7 +225,7 @@ class StreamingRule(StreamingUpdate):
             for tile, change in zip(fragment.tiles, landing.changes, strict=True):
                 self.pull_together(tile, change)
         landing.changes.clear()  # `flatten` needs the room.
-        edits = self._edits.since(flight.step)
+        edits = self._log().since(flight.step)
         masks = [] if flight.sent is None else fragment.split(flight.sent[None])
         for at, (tile, d) in enumerate(zip(fragment.tiles, landing.means, strict=True)):
             squares = landing.squares[at]
@@ -260,26 +281,18 @@ class StreamingRule(StreamingUpdate):
         starts = self._edits is None
         memories = self._new_memories() if starts else self._memories
         history = History(self.communicator) if starts else memory["history"]
-        weights = [held(self, param) for param in self._positions]
         edited = [False] * len(memories)
-        excusing: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
         if self._edits is not None:
-            recent = self._edits.recorded_since(steps - self.every - self.delay)
+            recent = self._edits.recorded_since(steps - self.every - self.delay).tolist()
             edited = [any(recent[tile.position] for tile in f.tiles) for f in self._fragments]
-            excusing = self._edits.excusing(weights)
+            memory["edits"]["pending"] = self.pending_edits()
         try:
-            with excusing:
-                meeting.Meeting(self, self._fragments, memories, history, standings).run(
-                    supply, edited
-                )
+            meeting.Meeting(self, self._fragments, memories, history, standings).run(supply, edited)
         finally:
-            for param, own in zip(self._positions, weights, strict=True):
-                self.context.edits.renew(param, own, given=False)
+            self._renew_fingerprints()
             self.gradients.terms_changed()
         if starts:
             self._begin_memory(memories, history=history)
-            assert self._edits is not None
-            self._edits.accept(weights)
 
     def _recording(self, index: int) -> contextlib.AbstractContextManager[None]:
         history = self.context.memory.get("history")
@@ -295,8 +308,9 @@ class StreamingRule(StreamingUpdate):
         x, is_anchored = exact_weights(param, state), False
         if self._edits is not None and param in self._positions and communicator.size > 1:
             settled = self.run.steps - 2 * self.every - self.delay
-            weights = training_weights(param, state)
-            is_anchored = not self._edits.is_recent(self._positions[param], weights, settled)
+            recent = self._log().recorded_since(settled) | self._edits.memory["pending"]
+            edited = recent[self._positions[param]] | self._is_edited(param)
+            is_anchored = not self.worker_ranks.any(edited.view(1))
             if together:
                 start.clip_moves(self, param, x, keep=not is_anchored)
             elif is_anchored:
@@ -306,12 +320,12 @@ class StreamingRule(StreamingUpdate):
     def _start_afresh(self) -> None:
         """At the first step, and after the workers or the trainable parameters have changed."""
         memory = self.context.memory
-        sums = sums_of(list(self._positions), self.communicator)
-        start.agree(self, list(self._positions), read(sums), lost_errors=bool(memory))
+        start.agree(self, list(self._positions), lost_errors=bool(memory))
         if memory.get("cut") not in (None, self._cut()):  # It may change again before any landing.
             for tile in (tile for fragment in self._fragments for tile in fragment.tiles):
                 anchor = self.shared(tile, self.state_of(tile.param).anchor).clone()
                 self.overwrite(tile, anchor, edited=anchor.new_zeros((), dtype=torch.bool))
+        self._renew_fingerprints()
         self._begin_memory(self._new_memories())
 
     def _begin_memory(self, memories: list[Memory], **more: Any) -> None:
@@ -321,8 +335,7 @@ class StreamingRule(StreamingUpdate):
 
     def _take_up_memory(self) -> None:
         memory = self.context.memory
-        params = list(self._positions)
-        self._edits = EditLog(params, self.communicator, self.worker_ranks, memory["edits"])
+        self._edits = EditLog(list(self._positions), memory["edits"])
         if self.communicator.may_grow:
             memory.setdefault("history", History(self.communicator))
 

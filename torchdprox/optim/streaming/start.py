@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchdprox._device import read
+from torchdprox._shards import local
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import by_worker, mean_over_workers, present
 from torchdprox.optim.engine.delivery import exact_weights
@@ -16,9 +17,7 @@ from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.wrapping import prox_step
 
 
-def agree(
-    rule: StreamingUpdate, params: Sequence[Tensor], sums: list[float], *, lost_errors: bool
-) -> None:
+def agree(rule: StreamingUpdate, params: Sequence[Tensor], *, lost_errors: bool) -> None:
     """Make the workers' mean weights the anchor. Nothing is sent if they are equal already.
 
     Fragments that were in flight can be forgotten, since their moves are still in the weights.
@@ -28,7 +27,8 @@ def agree(
         weights = (present(param, communicator) for param in params)
         differ = any(read((own != own[:1]).any().view(1))[0] for own in weights)
     else:
-        differ = any(other != sums for other in communicator.gather(sums))
+        digests = [rule.context.edits.digest(local(param)) for param in params]
+        differ = any(other != digests for other in communicator.gather(digests))
     for param in params:
         state = rule.state_of(param)
         state.anchor.copy_(exact_weights(param, state))

@@ -97,8 +97,8 @@ class WrappingRule(Rule):
         """A non-convex operator's fixed points depend on γ, so it gets a small one at each step."""
         prox = bucket.group["prox"]
         if prox is None or prox.convex:
-            bucket.remember()
-        elif bucket.state.pruned is not None:
+            return
+        if bucket.state.pruned is not None:
             bucket.store(masked(bucket, bucket.weights()))
         else:
             self.apply_prox(bucket, weights := bucket.weights())
