@@ -68,43 +68,58 @@ def lazy(matrix):
     return (matrix - low * torch.eye(len(matrix), dtype=matrix.dtype)) / (1 - low)
 
 
-def two_bits(piece):
+def fitted(piece, levels):
     """For a piece of at most 256 entries, which is one block."""
-    rms = piece.square().mean().sqrt().float().bfloat16().to(piece)
-    size = torch.where(piece.abs() > 0.9816 * rms, 1.51 * rms, 0.4528 * rms)
-    return torch.where(piece < 0, -size, size)
+    if not piece.any():
+        return piece
+    top, x = levels // 2, piece / piece.abs().max()
+    step = {3: 1.2, 5: 0.84}[levels] * x[x != 0].square().mean().sqrt()
+    for _ in range(2):
+        k = (x / step.float().bfloat16().item()).round().clamp(-top, top)
+        step = x @ k / (k @ k)
+    return k * (piece @ piece / (piece @ k)).float().bfloat16().item()
 
 
-def flattened(d):
-    """Newton–Schulz acts on each singular value by itself."""
-    if d.ndim < 2:
+def flattened(d, lengths=None):
+    """Newton–Schulz acts on each singular value by itself. `lengths` cut the rows into blocks."""
+    if d.ndim < 2 or not d.any():
         return d
-    u, values, vh = torch.linalg.svd(d, full_matrices=False)
-    s = values / values.norm()
-    for _ in range(5):
-        s = 3.4445 * s - 4.775 * s**3 + 2.0315 * s**5
-    return u * (s * (values @ s) / (s @ s)) @ vh
+    parts = []
+    for part in (d / d.norm()).split(lengths or len(d)):
+        u, s, vh = torch.linalg.svd(part, full_matrices=False)
+        for _ in range(5):
+            s = 3.4445 * s - 4.775 * s**3 + 2.0315 * s**5
+        parts.append(u * s @ vh)
+    o = torch.cat(parts)
+    o = o * (d * o).sum() / o.square().sum()
+    return 0.85 * o.clamp(-6 * d.abs(), 6 * d.abs()) + 0.15 * d
 
 
-def streaming_steps(start, targets, make_inner, delay, quantised, l1):
+def streaming_steps(start, targets, make_inner, delay, quantised, l1, weights):
     """Yield the weights after each step of `Streaming` on ½‖x − target‖², with its defaults.
 
-    Each tensor is a fragment, and its size a multiple of the number of workers.
+    Each tensor is a fragment, and its size a multiple of the number of workers. The model is so
+    small that each entry has its own precision.
     """
-    every, m = len(start), len(targets[0])
+    every, m, weights = len(start), len(targets[0]), weights / weights.mean()
     x = [a.expand(m, *a.shape).clone() for a in start]
     inner, a, flights, at_anchor = make_inner(x), list(start), {}, {}
     c = [torch.zeros_like(rows) for rows in x]
     velocity, z, error = ([torch.zeros_like(t) for t in start] for _ in range(3))
-    squares, gains, step_sums = torch.zeros(every, 3).double(), [0] * every, torch.zeros(every, 2)
+    squares, step_sums = torch.zeros(every, 3).double(), torch.zeros(every, 2)
+    gains, levels, damping = ([0] * every for _ in range(3))
+    is_adam = isinstance(inner, torch.optim.Adam)
 
-    def quantise(values, sign):
-        pieces = [sign * two_bits(sign * piece) for piece in values.reshape(m, -1)]
+    def quantise(values, count):
+        pieces = [fitted(piece, count) for piece in values.reshape(m, -1)]
         return torch.stack(pieces).view(values.shape) if quantised else values
 
     def median_square(rows):
         sums = rows.flatten(1).square().sum(1)
         return sums[sums > 0].median() if sums.any() else sums[0]
+
+    def each(factors, rows):
+        return torch.stack([factor * row for factor, row in zip(factors, rows, strict=True)])
 
     for step in itertools.count(1):
         g = [x[f] - targets[f] + c[f] + z[f] for f in range(every)]
@@ -113,30 +128,40 @@ def streaming_steps(start, targets, make_inner, delay, quantised, l1):
         inner.step()
         at_anchor[(step - delay - 2) % every] = g[(step - delay - 2) % every]
 
-        f, sign = (step - 1) % every, (-1) ** (step // every)
-        moves = a[f] - x[f]
+        f = (step - 1) % every
+        moves, p, level = a[f] - x[f], torch.ones_like(x[f]), 0
+        if is_adam:
+            p = (inner.state[x[f]]["exp_avg_sq"] / (1 - 0.999**step)).sqrt()
+            p = p / (inner.defaults["lr"] * min(step, every))
+            means = p.flatten(1).mean(1)
+            p = each((2 * levels[f] / means).clamp(max=1), p) if levels[f] else p
+            p, level = 2 ** ((3 * p.log2()).round() / 3), means.median()
         norms = moves.flatten(1).norm(dim=1)
         rms_g, rms_q, rms_c = squares[f].sqrt().tolist()
-        median = max(norms.quantile(0.5), 0.5 * rms_c * rms_q / rms_g if rms_g else 0)
+        median = max(norms.median(), 0.5 * rms_c * rms_q / rms_g if rms_g else 0)
         shares = (2 * median / norms).clamp(max=1)
-        q = torch.stack([s * quantise(move, sign) for s, move in zip(shares, moves, strict=True)])
-        d = quantise(q.mean(0) + (error[f] / gains[f] if gains[f] else 0), sign)
+        q, p = torch.stack([quantise(move, 3) for move in moves]), each(shares, p)
+        total, weight = each(weights, p * q).mean(0), each(weights, p).mean(0)
+        d = quantise((total + (error[f] / gains[f] if gains[f] else 0)) / weight, 5)
         seen = torch.stack([median_square(rows) for rows in (at_anchor.get(f, g[f]), moves, c[f])])
-        flights[step + delay] = step, f, q, d, seen, shares / shares.mean()
+        kept = (shares * weights).mean()
+        flights[step + delay] = step, f, p * (d - q), total - weight * d, kept * d, seen, level
 
         if step in flights:
-            left, f, q, d, seen, weights = flights.pop(step)
+            left, f, change, rounding, d, seen, levels[f] = flights.pop(step)
             squares[f] += 0.2 * (seen - squares[f])
             rms_g, rms_q, rms_c = squares[f].sqrt().tolist()
             kappa = min(0.15, max(0.1 * rms_c / rms_g, 0.01, 0.15 * 0.85 ** (left // every)))
-            gains[f] = kappa * rms_g / rms_q
-            c[f] += gains[f] * (torch.stack([weight * d for weight in weights]) - q)
-            error[f] += gains[f] * (q.mean(0) - d)
+            gains[f] = 0.08 if is_adam else kappa * rms_g / rms_q
+            c[f] += gains[f] * change
+            error[f] += gains[f] * rounding
 
-            u = flattened(d)
-            velocity[f] = 0.5 * velocity[f] + u
-            w = a[f] - 1.5 * (u + 0.5 * velocity[f])
-            step_sums[f] += torch.stack([seen[1] * (3 / every) ** 2, seen[0]])
+            cosine = torch.cosine_similarity(d.flatten(), velocity[f].flatten(), 0, 1e-300).item()
+            damping[f] = max(0.9 * damping[f], min(1, (-cosine - 0.2) / 0.4))
+            velocity[f] = 0.5 * (1 - damping[f]) * velocity[f] + d
+            u = flattened(d + 0.5 * velocity[f])
+            w = a[f] - (1 - damping[f]) * 1.4 * u - damping[f] * d
+            step_sums[f] += torch.stack([seen[1] * (2.8 / every) ** 2, seen[0]])
             gamma = every * (step // every) * (step_sums[f, 0] / step_sums[f, 1]).sqrt().item()
             gamma = 2.0 ** round(math.log2(gamma)) if gamma else 0
             w = w + gamma * z[f]

@@ -43,6 +43,10 @@ _MODULES = {
     "optim.engine.footprints": "optim.engine.edits",
     "optim.engine.owners": "optim.engine.discovery",
     "optim.member": "optim.participant",
+    # Release 0.3.0.
+    "gossip.compression.gaussian": "gossip.compression.fitted",
+    "optim.streaming.gain": "optim.streaming.correction",
+    "optim.streaming.metric": "optim.streaming.correction",
 }
 _NAMES = {
     "optim.Solution": "convex.Solution",

@@ -11,7 +11,7 @@ import torch
 from tests.checkpoint.test_resume import load, on_ranks, save
 from tests.optim.test_state import gossip, paper, tuned
 from tests.ranks import run_ranks
-from tests.training import Job, streaming, wrapped
+from tests.training import Job, same_data, streaming, wrapped
 from torchdprox import AllReduce, DistributedGossip, SimulatedAllReduce, Streaming, topology
 from torchdprox.checkpoint.files import FORMAT_VERSION
 from torchdprox.prox import Sparsity
@@ -70,9 +70,21 @@ def check(rank, size, name, version, folder):
     assert job.steps == 23
     expected = torch.load(folder / f"expected{rank}.pt")
     assert torch.equal(job.weights(), expected["loaded"])
+    if version == 3 and isinstance(job.optimizer, Streaming):
+        return check_under_a_later_rule(job, rank, folder, expected)
     # `flatten` magnifies rounding, which differs between processors.
     tolerance = {"rtol": 0, "atol": 1e-3} if isinstance(job.optimizer, Streaming) else {}
     torch.testing.assert_close(go_on(job, rank), expected["continued"], **tolerance)
+
+
+def check_under_a_later_rule(job, rank, folder, expected):
+    """All state is as it was saved, and the run goes on in the same direction."""
+    saved = torch.load(next(folder.glob(f"checkpoint-*/rank{rank}.pt")))["optimizer"]
+    assert same_data(job.optimizer.state_dict()["state"], saved["state"])
+    assert any(memory["flight"] for memory in job.optimizer._memory["fragments"])
+    now, then = (x - expected["loaded"] for x in (go_on(job, rank), expected["continued"]))
+    assert torch.cosine_similarity(now, then).min() > 0.6
+    assert 0.5 < now.norm() / then.norm() < 1.5
 
 
 def write(rank, size, name, version, folder):

@@ -1,6 +1,6 @@
 """What each release could import and pickle still opens.
 
-The fixture was recorded by running this file as a script in a checkout of release 0.2.0.
+The fixtures were recorded by running this file as a script against releases 0.2.0 and 0.3.0.
 """
 
 import importlib
@@ -14,6 +14,7 @@ from torch import nn
 
 import torchdprox as tdp
 from torchdprox import prox, topology
+from torchdprox.checkpoint.files import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -24,6 +25,10 @@ def adamw(groups, communicator, **options):
 
 def dprox(groups, communicator, **options):
     return tdp.DProx(groups, 0.05, communicator=communicator, **options)
+
+
+def streaming(groups, communicator, **options):
+    return tdp.Streaming(torch.optim.AdamW(groups, 0.05), communicator, every=2, **options)
 
 
 CASES = {
@@ -48,6 +53,16 @@ CASES = {
     ),
     "churn": (adamw, lambda: tdp.SimulatedChurn(topology.ring, 3), prox.L1(0.1), {}),
 }
+THIRD = {
+    "streaming": (
+        streaming,
+        lambda: tdp.SimulatedAllReduce(3, compression="int2"),
+        prox.L1(0.1),
+        {},
+    ),
+    "outer momentum": CASES["outer momentum"],
+    "changing": CASES["changing"],
+}
 
 
 def go_on(optimizer, steps):
@@ -68,7 +83,16 @@ def test_an_optimizer_that_the_second_release_pickled_goes_on(name):
     torch.testing.assert_close(go_on(saved["optimizer"], 6), expected)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", THIRD)
+def test_an_optimizer_that_the_third_release_pickled_goes_on(name):
+    saved = torch.load(FIXTURES / "format-3" / "pickled" / f"{name}.pt", weights_only=False)
+    expected = torch.load(FIXTURES / "format-3" / "pickled" / "continued.pt")[name]
+    # Streaming's rule and codec have been corrected since. Six steps move a weight by about 0.5.
+    tolerance = {"rtol": 0, "atol": 0.2} if name == "streaming" else {}
+    torch.testing.assert_close(go_on(saved["optimizer"], 6), expected, **tolerance)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_released_module_can_be_imported(version):
     modules = json.loads((FIXTURES / f"format-{version}" / "modules.json").read_text())
     assert len(modules) > 50
@@ -77,10 +101,10 @@ def test_every_released_module_can_be_imported(version):
             importlib.import_module(name)
 
 
-def record():
-    folder, continued = FIXTURES / "format-2" / "pickled", {}
+def record(version, cases):
+    folder, continued = FIXTURES / f"format-{version}" / "pickled", {}
     folder.mkdir()
-    for name, (make, network, operator, options) in CASES.items():
+    for name, (make, network, operator, options) in cases.items():
         model, communicator = nn.Linear(3, 2), network()
         model = tdp.Replicas(model, 3) if communicator else model
         optimizer = make(tdp.param_groups(model, operator), communicator, **options)
@@ -95,4 +119,4 @@ def record():
 
 
 if __name__ == "__main__":
-    record()
+    record(FORMAT_VERSION, THIRD if FORMAT_VERSION > 2 else CASES)

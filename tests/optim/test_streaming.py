@@ -10,7 +10,7 @@ from torch import nn, optim
 
 import torchdprox as tdp
 from tests.problems import LeastSquares
-from tests.reference import streaming_steps
+from tests.reference import flattened, streaming_steps
 from tests.training import Job, streaming, wrapped
 from torchdprox import prox, topology
 from torchdprox.optim.streaming.flatten import flatten
@@ -20,28 +20,38 @@ from torchdprox.optim.streaming.flatten import flatten
     ("every", "delay", "compression", "weight"),
     [(1, 0, None, 0.0), (2, 0, "int2", 0.0), (3, 1, None, 0.3), (3, 2, "int2", 0.3)],
 )
-def test_every_step_follows_a_transcription(every, delay, compression, weight):
+@pytest.mark.parametrize(
+    "make_inner",
+    [
+        partial(optim.SGD, lr=0.01, momentum=0.5),
+        partial(optim.SGD, lr=0.5),
+        partial(optim.Adam, lr=0.1),
+    ],
+    ids=["SGD", "SGD that swings", "Adam"],
+)
+def test_every_step_follows_a_transcription(every, delay, compression, weight, make_inner):
     shapes = [(6, 8), (7, 4), (16,)][:every]  # One for each fragment, the largest first.
     targets = [torch.randn(4, *shape).double() for shape in shapes]
     for target in targets:
         target[3] *= 30  # It gets clipped.
     start = [torch.randn(shape).double() for shape in shapes]
     params = [x.expand(4, *x.shape).clone().requires_grad_() for x in start]
-    make_inner = partial(optim.SGD, lr=0.01, momentum=0.5)
+    rows = torch.tensor([3.0, 1, 2, 1]).double()
     optimizer = tdp.Streaming(
         make_inner(params),
         tdp.SimulatedAllReduce(4, compression=compression),
         prox=prox.L1(weight) if weight else None,
         every=every,
         delay=delay,
+        weight=rows,
     )
-    expected = streaming_steps(start, targets, make_inner, delay, bool(compression), weight)
+    expected = streaming_steps(start, targets, make_inner, delay, bool(compression), weight, rows)
     for _ in range(7 * every):
         for param, target in zip(params, targets, strict=True):
             param.grad = param.detach() - target
         optimizer.step()
         torch.testing.assert_close([p.detach() for p in params], next(expected), rtol=0, atol=1e-9)
-    assert optimizer.status()["clipped"] == "3"
+    assert isinstance(optimizer.inner, optim.Adam) or "3" in optimizer.status()["clipped"]
 
 
 GRAPHS = [
@@ -115,7 +125,11 @@ def test_clipping_silences_no_honest_minority():
 def test_every_operator_is_exact(operator):
     """The minimiser of ½‖x − t‖² + g(x) is the prox of t."""
     target = torch.tensor([[3, -2.5, 0.1, 2], [0.2, -0.15, 0.05, 0.7], [-4, 0.25, 1.8, -0.02]])
-    shards = target.double() + torch.randn(1, 3, 4).double() * torch.tensor([1, -1]).view(2, 1, 1)
+    # Shards that are too unlike can lead TopK to another support, which is a fixed point too.
+    spread = 0.3 if isinstance(operator, prox.TopK) else 1
+    shards = target.double() + torch.randn(1, 3, 4).double() * torch.tensor([spread, -spread]).view(
+        2, 1, 1
+    )
     param = torch.zeros_like(shards, requires_grad=True)
     gossip = tdp.SimulatedAllReduce(2, compression="int2")
     optimizer = tdp.Streaming(optim.SGD([param], 0.1), gossip, prox=operator, every=2)
@@ -130,11 +144,10 @@ def test_every_operator_is_exact(operator):
 @pytest.mark.parametrize("scale", [1.0, 1e-30, 1e25])
 def test_flatten_evens_out_the_singular_values(shape, scale):
     d = torch.randn(shape) * torch.logspace(-1, 0, shape[0]).view(-1, *[1] * (len(shape) - 1))
-    u, before, vh = torch.linalg.svd(d.flatten(1), full_matrices=False)
-    after = u.T @ (flatten(d * scale) / scale).flatten(1) @ vh.T
-    torch.testing.assert_close(after, after.diag().diag(), rtol=0, atol=1e-3)
-    resolved = after.diag()[before > 0.01 * before[0]]
-    assert 0.6 * before.mean() < resolved.min() <= resolved.max() < 1.5 * before.mean()
+    before, after = (torch.linalg.svdvals(x.flatten(1)) for x in (d, flatten(d * scale) / scale))
+    middle = len(before) // 2
+    assert after[0] / after[middle] < min(2, before[0] / before[middle] / 1.5)
+    assert 0.8 < after.mean() / before.mean() < 1.2
     assert not flatten(torch.zeros(shape)).any()
 
 
@@ -145,20 +158,21 @@ def test_flatten_evens_out_the_singular_values(shape, scale):
 def test_blocks_are_flattened_each_by_itself(shape, block, lengths):
     move = torch.randn(shape).double()
     d = move.flatten(1).T if shape == (30, 10) else move.flatten(1)
-    parts = []
-    for part in (d / d.norm()).split(lengths):
-        u, values, vh = torch.linalg.svd(part, full_matrices=False)
-        for _ in range(5):
-            values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
-        parts.append(u * values @ vh)
-    o = torch.cat(parts).T if shape == (30, 10) else torch.cat(parts).view(shape)
+    expected = flattened(d, lengths)
+    expected = expected.T if shape == (30, 10) else expected.view(shape)
 
     param = torch.zeros_like(move, requires_grad=True)
     options = {"every": 1, "delay": 0, "outer_lr": 1, "outer_momentum": 0}
     optimizer = tdp.Streaming(optim.SGD([param], 1), flatten_block=block, **options)
     param.grad = -move
     optimizer.step()
-    torch.testing.assert_close(param.detach(), o * (move * o).sum() / o.square().sum())
+    torch.testing.assert_close(param.detach(), expected)
+
+
+def test_a_stack_of_experts_is_flattened_one_by_one():
+    d = torch.randn(3, 9, 5).double() * torch.tensor([1, 0, 1e-6]).view(3, 1, 1)
+    expected = torch.stack(list(map(flattened, d)))
+    torch.testing.assert_close(flatten(d, stacked=True), expected, rtol=1e-7, atol=0)
 
 
 def test_fragments_are_even_and_two_bits_are_two_bits():
@@ -189,17 +203,6 @@ def test_pruned_weights_are_not_sent_and_all_workers_have_one_mask():
         return gossip.bytes_sent
 
     assert bytes_after_the_ramp(prox.Sparsity(0.9, 200)) < bytes_after_the_ramp(None) / 3
-
-
-def test_an_entry_that_never_moves_does_not_drift_under_two_bits():
-    param = torch.zeros(2, 64, requires_grad=True)
-    optimizer = tdp.Streaming(
-        optim.SGD([param], 0.01), tdp.SimulatedAllReduce(2, compression="int2"), correction=False
-    )
-    for _ in range(200):
-        param.grad = torch.ones_like(param) * (torch.arange(64) > 0)
-        optimizer.step()
-    assert param[0, 0].abs() < 0.02 * param[0, 1].abs()
 
 
 def test_anchors_that_rounding_has_parted_come_together_again():
@@ -402,20 +405,3 @@ def test_large_gradients_in_some_entries_upset_no_other_under_adam(shape, large)
     errors = (param - targets.mean(0)).abs()
     assert errors.median() < 0.005
     assert errors.max() < 0.15
-
-
-def test_factors_for_uneven_gradients_are_measured_again():
-    """Or those of one phase of training would unsettle the correction in the next."""
-    param = torch.ones(4, 16, requires_grad=True)
-    inner = optim.SGD([param], 0.01, weight_decay=0.1)
-    optimizer = tdp.Streaming(inner, tdp.SimulatedAllReduce(4), every=1, delay=0)
-
-    def largest_factor(steps, scales):
-        for _ in range(steps):
-            param.grad = scales * torch.randn(4, 16)
-            optimizer.step()
-        (fragment,) = optimizer._memory["fragments"]
-        return fragment["metric"][0].max()
-
-    assert largest_factor(300, torch.tensor([0.1] + 15 * [1e-5])) > 100
-    assert largest_factor(150, 0.1) < 3

@@ -38,17 +38,15 @@ inline T clip(T value, T lower, T upper) {
 // ---- Quantisation. A row of codes holds every block's scale, and then every block's integers.
 
 struct Format {
-  int64_t bits, blocks, width;
+  int64_t levels, blocks, width, bytes;
 
-  int64_t bytes() const { return width * bits / 8; }
-  int64_t scale_bytes() const { return bits == 2 ? 2 : 4; }
-  int64_t row_bytes() const { return blocks * (scale_bytes() + bytes()); }
-  int64_t integers(int64_t block) const { return scale_bytes() * blocks + block * bytes(); }
+  bool is_fitted() const { return levels <= 5; }
+  int64_t scale_bytes() const { return is_fitted() ? 2 : 4; }
+  int64_t row_bytes() const { return (blocks * (scale_bytes() + bytes) + 1) / 2 * 2; }
+  int64_t integers(int64_t block) const { return scale_bytes() * blocks + block * bytes; }
 };
 
-// `Int2`, whose scale is a bfloat16: the upper half of a float.
-constexpr double kInner = 0.4528, kOuter = 1.51, kEdge = 0.9816;
-
+// The scale of a `Fitted` codec is a bfloat16: the upper half of a float.
 inline float from_bfloat16(uint16_t half) {
   const uint32_t bits = uint32_t(half) << 16;
   float value;
@@ -62,26 +60,68 @@ inline uint16_t to_bfloat16(float value) {
   return (bits + 0x7fff + ((bits >> 16) & 1)) >> 16;
 }
 
-template <typename T>
-void encode_two_bits(const Format f, int64_t block, int64_t n, const T* gap, int8_t* codes) {
-  T squares = 0;
-#pragma omp simd reduction(+ : squares)
-  for (int64_t i = 0; i < n; ++i) squares += gap[i] * gap[i];
-  const uint16_t scale = to_bfloat16(std::sqrt(squares / T(n)));
+// `Fitted.quantise`. `x` is zero from `n` on, and has room for a whole number of digits.
+template <int kBase, int kDigits, typename T>
+void encode_fitted(const Format f, int64_t block, int64_t n, T* x, T largest, int8_t* codes) {
+  constexpr T kTop = kBase / 2, kFirstStep = kBase == 3 ? 1.2 : 0.84;
+  const int64_t count = (f.width + kDigits - 1) / kDigits, spare = count - f.bytes;
+  if (largest < T(1e-36)) largest = 0;
+  const T divisor = largest ? largest : T(INFINITY);
+  T k[kBlock + kDigits], squares = 0, nonzero = 0;
+#pragma omp simd reduction(+ : squares, nonzero)
+  for (int64_t i = 0; i < n; ++i) {
+    x[i] /= divisor;
+    squares += x[i] * x[i];
+    nonzero += x[i] != 0 ? T(1) : T(0);
+  }
+  T step = kFirstStep * std::sqrt(std::max(squares, T(1)) / std::max(nonzero, T(1))), xk = 0;
+  for (int turn = 0; turn < 2; ++turn) {
+    const T rounded = from_bfloat16(to_bfloat16(step));
+    T kk = xk = 0;
+#pragma omp simd reduction(+ : xk, kk)
+    for (int64_t i = 0; i < count * kDigits; ++i) {
+      k[i] = clip(std::rint(x[i] / rounded), -kTop, kTop);
+      xk += x[i] * k[i];
+      kk += k[i] * k[i];
+    }
+    step = std::max(xk, T(1)) / std::max(kk, T(1));
+  }
+  const uint16_t scale = to_bfloat16(squares / std::max(xk, T(1)) * largest);
   std::memcpy(codes + 2 * block, &scale, 2);
-  const T edge = T(kEdge) * T(from_bfloat16(scale));
-  const auto code = [&](int64_t i) { return int32_t(std::abs(gap[i]) > edge) + 2 * (gap[i] < 0); };
-  int8_t* out = codes + f.integers(block);
-  const int64_t q = f.bytes();
+  uint8_t numbers[kBlock];
 #pragma omp simd
-  for (int64_t i = 0; i < q; ++i) {
-    out[i] = code(i) | code(i + q) << 2 | code(i + 2 * q) << 4 | code(i + 3 * q) << 6;
+  for (int64_t i = 0; i < count; ++i) {
+    T number = 0;
+    for (int place = kDigits; place--;) number = number * kBase + k[i + place * count] + kTop;
+    numbers[i] = int32_t(number);
+  }
+  for (int bit = 0; bit < 7; ++bit) {
+    for (int64_t i = 0; i < spare; ++i) numbers[bit * spare + i] |= numbers[f.bytes + i] >> bit << 7;
+  }
+  std::memcpy(codes + f.integers(block), numbers, f.bytes);
+}
+
+// `Fitted.levels`, into room for a whole number of digits.
+template <int kBase, int kDigits>
+void fitted_levels(const Format f, const int8_t* in, int32_t* levels) {
+  const int64_t count = (f.width + kDigits - 1) / kDigits, spare = count - f.bytes;
+  int32_t numbers[kBlock];
+  for (int64_t i = 0; i < count; ++i) numbers[i] = i < f.bytes ? in[i] & (kBase == 3 ? 255 : 127) : 0;
+  for (int bit = 0; bit < 7; ++bit) {
+    for (int64_t i = 0; i < spare; ++i) numbers[f.bytes + i] |= (in[bit * spare + i] < 0) << bit;
+  }
+  for (int place = 0; place < kDigits; ++place) {
+#pragma omp simd
+    for (int64_t i = 0; i < count; ++i) {
+      levels[place * count + i] = numbers[i] % kBase - kBase / 2;
+      numbers[i] /= kBase;
+    }
   }
 }
 
 template <typename T>
 void encode(const Format f, int64_t block, int64_t n, const T* values, const T* base, int8_t* codes) {
-  T gap[kBlock], largest = 0;
+  T gap[kBlock + 4], largest = 0;
   with(base, [&](auto relative) {
 #pragma omp simd reduction(max : largest)
     for (int64_t i = 0; i < n; ++i) {
@@ -89,14 +129,15 @@ void encode(const Format f, int64_t block, int64_t n, const T* values, const T* 
       largest = std::max(largest, std::abs(gap[i]));
     }
   });
-  std::fill(gap + n, gap + f.width, T(0));
-  if (f.bits == 2) return encode_two_bits(f, block, n, gap, codes);
-  const float scale = std::max(largest / T(f.bits == 8 ? 127 : 7), T(1e-30));
+  std::fill(gap + n, gap + f.width + 4, T(0));
+  if (f.levels == 3) return encode_fitted<3, 5>(f, block, n, gap, largest, codes);
+  if (f.levels == 5) return encode_fitted<5, 3>(f, block, n, gap, largest, codes);
+  const float scale = std::max(largest / T(f.levels / 2), T(1e-30));
   std::memcpy(codes + 4 * block, &scale, 4);
   int8_t* out = codes + f.integers(block);
-  const int64_t bytes = f.bytes();
+  const int64_t bytes = f.bytes;
   const auto level = [&](int64_t i) { return std::rint(gap[i] / T(scale)); };
-  with(f.bits == 4, [&](auto packed) {
+  with(f.levels == 15, [&](auto packed) {
 #pragma omp simd
     for (int64_t i = 0; i < bytes; ++i) {
       out[i] = int32_t(packed ? level(i) + 16 * level(i + bytes) : level(i));
@@ -108,7 +149,7 @@ void encode(const Format f, int64_t block, int64_t n, const T* values, const T* 
 template <typename T>
 void decode(const Format f, int64_t block, int64_t n, const int8_t* codes, const T* base, T* out) {
   float scale;
-  if (f.bits == 2) {
+  if (f.is_fitted()) {
     uint16_t half;
     std::memcpy(&half, codes + 2 * block, 2);
     scale = from_bfloat16(half);
@@ -120,24 +161,19 @@ void decode(const Format f, int64_t block, int64_t n, const int8_t* codes, const
     with(base, [&](auto relative) {
 #pragma omp simd
       for (int64_t i = 0; i < count; ++i) {
-        const T value = T(level(int32_t(in[i]))) * T(scale);
+        const T value = T(level(i)) * T(scale);
         out[first + i] = relative ? base[first + i] + value : value;
       }
     });
   };
-  if (f.bits == 8) return write(0, n, [](int32_t byte) { return byte; });
-  if (f.bits == 2) {
-    for (int64_t place = 0, q = f.bytes(); place < 4; ++place) {
-      write(place * q, std::min(q, n - place * q), [shift = int32_t(2 * place)](int32_t byte) {
-        const T size = (byte >> shift) & 1 ? T(kOuter) : T(kInner);
-        return (byte >> shift) & 2 ? -size : size;
-      });
-    }
-    return;
+  if (f.levels == 255) return write(0, n, [=](int64_t i) { return in[i]; });
+  if (f.is_fitted()) {
+    int32_t levels[kBlock + 4];
+    (f.levels == 3 ? fitted_levels<3, 5> : fitted_levels<5, 3>)(f, in, levels);
+    return write(0, n, [&](int64_t i) { return levels[i]; });
   }
-  const int64_t half = f.bytes();
-  write(0, std::min(n, half), [](int32_t byte) { return ((byte + 8) & 15) - 8; });
-  write(half, n - half, [](int32_t byte) { return (byte + 8) >> 4; });
+  write(0, std::min(n, f.bytes), [=](int64_t i) { return ((in[i] + 8) & 15) - 8; });
+  write(f.bytes, n - f.bytes, [=](int64_t i) { return (in[i] + 8) >> 4; });
 }
 
 // ---- Mixing: Σ weight_j (value_j − value_0), where a value is a buffer plus what codes stand for.
@@ -146,16 +182,16 @@ template <typename T>
 struct Mix {
   int64_t count;  // Of values, the worker's own first. Zero if `values[0]` is the result already.
   int64_t keep;   // Whether decoded values are written back, as the public copies are.
-  Format format;  // Zero bits if there are no codes.
+  Format format;  // Zero levels if there are no codes.
   T* const* values;
   const int8_t* const* codes;
   const T* weights;
 
-  int64_t width() const { return format.bits ? format.width : kBlock; }
+  int64_t width() const { return format.levels ? format.width : kBlock; }
 
   const T* value(int64_t j, int64_t block, int64_t begin, int64_t n, T* spare) const {
     T* base = values[j] ? values[j] + begin : nullptr;
-    if (!format.bits) return base;
+    if (!format.levels) return base;
     T* out = keep ? base : spare;
     decode(format, block, n, codes[j], base, out);
     return out;

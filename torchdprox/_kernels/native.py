@@ -9,6 +9,7 @@ from __future__ import annotations
 import array
 import ctypes
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,9 +25,15 @@ _TYPES: dict[torch.dtype, Any] = {
 class Format(NamedTuple):
     """The layout of a row of codes; see `Codec`."""
 
-    bits: int = 0
+    levels: int = 0
     blocks: int = 0
     width: int = 0
+    bytes: int = 0  # Of one block's entries.
+
+    @classmethod
+    def of(cls, levels: int, blocks: int, width: int) -> Format:
+        entries, bits = {3: (5, 8), 5: (3, 7), 15: (2, 8), 255: (1, 8)}[levels]
+        return cls(levels, blocks, width, math.ceil(math.ceil(width / entries) * bits / 8))
 
 
 class Mix(NamedTuple):
@@ -126,7 +133,7 @@ def _scalars(values: Sequence[float], dtype: torch.dtype) -> Any:
 
 @functools.lru_cache(1024)
 def _format(format: Format) -> Any:
-    return (ctypes.c_int64 * 3)(*format)
+    return (ctypes.c_int64 * len(format))(*format)
 
 
 def _pointers(tensors: Sequence[Tensor | None]) -> Any:

@@ -16,7 +16,6 @@ from torch import Tensor
 from torchdprox._kernels.native import Format
 
 Buffer = Tensor | None
-_INNER, _OUTER, _EDGE = 0.4528, 1.51, 0.9816  # Those of `Int2`.
 
 
 class Traced:
@@ -35,16 +34,14 @@ class Traced:
         return _run(_add, None if g is out else g, a, b, out)
 
     def encode(self, format: Format, values: Tensor, base: Buffer, codes: Tensor) -> None:
-        quantise = _compiled(_encode_two_bits if format.bits == 2 else _encode)
-        scales, integers = quantise(values.detach(), _detached(base), *format)
+        scales, integers = _compiled(_encode)(values.detach(), _detached(base), *format[:3])
         torch.cat([scales.view(torch.int8), integers], dim=1, out=codes)
 
     def decode(self, format: Format, codes: Tensor, base: Buffer, out: Tensor) -> None:
-        dtype = torch.bfloat16 if format.bits == 2 else torch.float32
-        scales, integers = codes.tensor_split([dtype.itemsize * format.blocks], dim=1)
-        scales, integers = scales.view(dtype), integers.unflatten(1, (format.blocks, -1))
+        scales, integers = codes.tensor_split([4 * format.blocks], dim=1)
+        scales, integers = scales.view(torch.float32), integers.unflatten(1, (format.blocks, -1))
         buffers = map(_detached, (scales, integers, None if base is out else base, out))
-        _compiled(_decode)(*buffers, base is out, format.bits)
+        _compiled(_decode)(*buffers, base is out, format.levels == 15)
 
 
 def _message(k: Tensor, y: Tensor, g: Tensor, offset: Tensor) -> Tensor:
@@ -95,26 +92,11 @@ def _add(g: Buffer, a: Tensor, b: Buffer, out: Tensor) -> Tensor:
     return out.copy_((out if g is None else g) + (a if b is None else a + b)).sum()
 
 
-def _in_blocks(values: Tensor, base: Buffer, blocks: int, width: int) -> Tensor:
-    gap = values if base is None else values - base
-    return torch.nn.functional.pad(gap, (0, blocks * width - gap.shape[1])).view(-1, blocks, width)
-
-
-def _encode_two_bits(
-    values: Tensor, base: Buffer, bits: int, blocks: int, width: int
-) -> tuple[Tensor, Tensor]:
-    gap = _in_blocks(values, base, blocks, width)
-    lengths = (values.shape[1] - width * torch.arange(blocks, device=gap.device)).clamp(max=width)
-    scales = (gap.square().sum(2) / lengths).sqrt().float().bfloat16()
-    codes = (gap.abs() > _EDGE * scales.to(gap.dtype).unsqueeze(2)).int() + 2 * (gap < 0)
-    a, b, c, d = codes.view(-1, blocks, 4, width // 4).unbind(2)
-    return scales, (a | b << 2 | c << 4 | d << 6).to(torch.int8).flatten(1)
-
-
 def _encode(
-    values: Tensor, base: Buffer, bits: int, blocks: int, width: int
+    values: Tensor, base: Buffer, level_count: int, blocks: int, width: int
 ) -> tuple[Tensor, Tensor]:
-    gap, packed = _in_blocks(values, base, blocks, width), bits == 4
+    gap, packed = values if base is None else values - base, level_count == 15
+    gap = torch.nn.functional.pad(gap, (0, blocks * width - gap.shape[1])).view(-1, blocks, width)
     scales = (gap.abs().amax(2) / (7 if packed else 127)).clamp(min=1e-30).float()
     levels = (gap / scales.unsqueeze(2)).round()
     if packed:
@@ -123,14 +105,10 @@ def _encode(
 
 
 def _decode(
-    scales: Tensor, integers: Tensor, base: Buffer, out: Tensor, in_place: bool, bits: int
+    scales: Tensor, integers: Tensor, base: Buffer, out: Tensor, in_place: bool, packed: bool
 ) -> None:
     levels = integers.int()
-    if bits == 2:
-        codes = torch.cat([levels >> shift for shift in (0, 2, 4, 6)], dim=2)
-        sizes = torch.where(codes & 1 > 0, out.new_full((), _OUTER), out.new_full((), _INNER))
-        levels = torch.where(codes & 2 > 0, -sizes, sizes)
-    elif bits == 4:
+    if packed:
         levels = torch.cat([((levels + 8) & 15) - 8, (levels + 8) >> 4], dim=2)
     # The product is exact in float64, so no fused multiply-add can make the ranks' bits differ.
     values = (levels.double() * scales.double().unsqueeze(2)).to(out.dtype)

@@ -23,7 +23,7 @@ from typing import IO, Any, NamedTuple
 
 import torch
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST = "manifest.json"
 _FOLDER = re.compile(r"checkpoint-(\d{6,})")
 _OUR_FILES = re.compile(r"(rank\d+\.pt|manifest\.json)(\.\d+\.tmp)?")

@@ -26,7 +26,7 @@ def _codec_for(
 ) -> Any:
     """A public copy catches up with small entries by itself. Without one, each must be resolved."""
     codec = codec_named(communicator.compression)(like, scratch, fused)
-    return codec if relative or codec.coarse else Graded(codec, scratch)
+    return codec if relative else Graded(codec, scratch)
 
 
 class Quantised(Rounds):

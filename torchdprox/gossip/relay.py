@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torchdprox.topology import Topology
 
 _LONGEST_STALL = 4096  # Rounds in which no piece gets any further.
 
-Piece = tuple[int, int]  # Its source, and its target. One for all has its source as the target.
+Piece = tuple[int, int]  # Its source, and its owner. A piece for all comes from its owner.
 Parcels = dict[int, list[Piece]]  # What goes to each neighbour, or comes from it, in one round.
 
 
@@ -28,7 +28,6 @@ class Routes:
 
     Attributes:
         rounds: How many it takes until all have arrived.
-        hops: The links of all routes together.
     """
 
     def __init__(self, topology: Topology, first_round: int) -> None:
@@ -51,7 +50,7 @@ class Routes:
                     f"From round {first_round} on, {topology!r} has no way from worker {source} to "
                     f"worker {worker}. To simulate workers that leave, use SimulatedChurn."
                 )
-        self.hops = int(lengths.sum())
+        self._hops = lengths.sum(0)  # Of all routes to each worker.
         self._legs: dict[tuple[int, bool], list[tuple[Parcels, Parcels]]] = {}
 
     def legs(self, rank: int, *, to_all: bool) -> list[tuple[Parcels, Parcels]]:
@@ -66,12 +65,12 @@ class Routes:
             self._legs[rank, to_all] = legs
         return self._legs[rank, to_all]
 
-    def pieces_sent(self, rank: int | None, *, to_all: bool) -> int:
-        """Count those of one worker, or of all."""
+    def bytes_sent(self, rank: int | None, sizes: Sequence[int], *, to_all: bool) -> int:
+        """Count those of one worker, or of all, given the size of each owner's pieces."""
         if rank is None:
-            return self._size * (self._size - 1) if to_all else self.hops
+            return (self._size - 1) * sum(sizes) if to_all else int(self._hops @ sizes)
         sends = (parcels for parcels, _ in self.legs(rank, to_all=to_all))
-        return sum(len(pieces) for parcels in sends for pieces in parcels.values())
+        return sum(sizes[owner] for parcels in sends for p in parcels.values() for _, owner in p)
 
     def _all_hops(self, to_all: bool) -> Generator[tuple[Piece, int, int, int]]:
         for source, (via, arrival) in enumerate(zip(self._via, self._arrival, strict=True)):
@@ -91,29 +90,34 @@ def round_trip(topology: Topology, first_round: int) -> tuple[Routes, Routes]:
 
 
 def relay(
-    communicator: Communicator, routes: Routes, first_round: int, pieces: Tensor, *, to_all: bool
-) -> Generator[None, None, Tensor]:
-    """Send row j to worker j, or one row `to_all`. Return the row from each worker."""
+    communicator: Communicator,
+    routes: Routes,
+    first_round: int,
+    pieces: Sequence[Tensor],
+    sizes: Sequence[int],
+    *,
+    to_all: bool,
+) -> Generator[None, None, list[Tensor]]:
+    """Send piece j to worker j, or one piece `to_all`. Return the piece from each worker."""
     rank, size = communicator.rank, communicator.size
     assert rank is not None
-    targets = [rank] if to_all else range(size)
-    held = {(rank, target): row for target, row in zip(targets, pieces, strict=True)}
+    owners = [rank] if to_all else range(size)
+    held = {(rank, owner): piece for owner, piece in zip(owners, pieces, strict=True)}
     take = held.__getitem__ if to_all else held.pop
     for round, (outgoing, incoming) in enumerate(routes.legs(rank, to_all=to_all), first_round):
         sends = [(peer, _joined([take(p) for p in parcel])) for peer, parcel in outgoing.items()]
-        receives = [
-            (peer, pieces.new_empty(len(p), pieces.shape[1])) for peer, p in incoming.items()
-        ]
+        lengths = {peer: [sizes[owner] for _, owner in parcel] for peer, parcel in incoming.items()}
+        receives = [(peer, pieces[0].new_empty(sum(lengths[peer]))) for peer in incoming]
         wait = communicator.swap(sends, receives, round)
         yield
         wait()
-        for peer, rows in receives:
-            held.update(zip(incoming[peer], rows, strict=True))
-    return torch.stack([held[source, source if to_all else rank] for source in range(size)])
+        for peer, joined in receives:
+            held.update(zip(incoming[peer], joined.split(lengths[peer]), strict=True))
+    return [held[source, source if to_all else rank] for source in range(size)]
 
 
-def _joined(rows: list[Tensor]) -> Tensor:
-    return torch.stack(rows) if rows[1:] else rows[0].unsqueeze(0)
+def _joined(pieces: list[Tensor]) -> Tensor:
+    return torch.cat(pieces) if pieces[1:] else pieces[0]
 
 
 def _new_links(

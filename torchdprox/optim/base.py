@@ -51,6 +51,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     _inner: torch.optim.Optimizer | None = None
     _compile: bool | str | None = None
     _offload = False
+    _weights: Sequence[float] = ()  # Of this process's workers in the mean loss, if not all 1.
     _admitting = False
     _wrapper_unchecked = False
     _mid_step = False
@@ -182,8 +183,9 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         """Leave the same sparse, feasible model on every worker. All workers call this together.
 
         Running statistics and an attached `AveragedModel` are averaged too. Layers that each worker
-        trains with another optimizer keep their buffers. The optimizer is then in eval mode, and
-        `train()` returns to each worker's own weights and buffers.
+        trains with another optimizer keep their buffers. Frozen parameters that differ are named in
+        a warning. The optimizer is then in eval mode, and `train()` returns to each worker's own
+        weights and buffers.
 
         Args:
             model: Whose buffers to serve. By default, those of the attached modules.
@@ -512,6 +514,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
                 stream=self._stream,
                 options=self._options,
                 inner=self._inner,
+                weights=self._weights or [1.0] * self._communicator.local_workers,
+                attached=self._attached,
                 edits=self._edits,
                 statistics=self._statistics,
                 timing=self._timing,

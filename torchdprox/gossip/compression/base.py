@@ -29,7 +29,9 @@ class Codec(abc.ABC):
     """
 
     name: ClassVar[str]
-    bits: ClassVar[int]  # For each entry.
+    level_count: ClassVar[int]
+    reply: ClassVar[type[Codec] | None] = None  # For a mean on its way back, if that is another.
+    alignment: ClassVar[int] = 8  # Of a block's width, so that each row's scales are aligned.
     scale_dtype: ClassVar[torch.dtype] = torch.float32
     coarse: ClassVar[bool] = False  # Too much so for public copies to follow a message.
     has_twin: ClassVar[bool] = False  # The kernels give the same codes for `format`.
@@ -42,11 +44,12 @@ class Codec(abc.ABC):
         self.fused, self._scratch = fused if self.has_twin else None, scratch
         rows, self.columns = like.shape
         blocks = -(-self.columns // _BLOCK)
-        width = -(-self.columns // (8 * blocks)) * 8  # Keeps each row's scales aligned.
-        self.format = Format(self.bits, blocks, width)
+        width = -(-self.columns // (self.alignment * blocks)) * self.alignment
+        self.format = Format.of(self.level_count, blocks, width)
         self._blocks = like.new_empty(()).expand(rows, blocks, width)
         self._scale_bytes = blocks * self.scale_dtype.itemsize
-        self._shape = (rows, self._scale_bytes + blocks * width * self.bits // 8)
+        length = self._scale_bytes + blocks * self.format.bytes
+        self._shape = (rows, length + length % 2)
 
     @abc.abstractmethod
     def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
@@ -60,7 +63,7 @@ class Codec(abc.ABC):
         """Fill `blocks` with what the bytes stand for, in units of their scale."""
 
     def new_codes(self) -> Tensor:
-        return self._blocks.new_empty(self._shape, dtype=torch.int8)
+        return self._blocks.new_zeros(self._shape, dtype=torch.int8)
 
     def encode(self, message: Tensor, base: Tensor | None, codes: Tensor) -> None:
         """Write the quantised message − base into `codes`."""
@@ -72,6 +75,19 @@ class Codec(abc.ABC):
         torch.sub(message, 0 if base is None else base, out=flat[:, : self.columns])
         flat[:, self.columns :] = 0
         self.quantise(blocks, *self.split(codes))
+
+    def encode_unbiased(self, message: Tensor, codes: Tensor) -> None:
+        """Quantise x so that ⟨Q(x), x⟩ = ⟨x, x⟩ in every block, whatever has rounded to zero."""
+        self.encode(message, None, codes)
+        scales, _ = self.split(codes)
+        x, q = (
+            torch.nn.functional.pad(values, (0, self._blocks[0].numel() - self.columns))
+            .view(self._blocks.shape)
+            .div(scales)
+            for values in (message, self.decode(codes, None, torch.empty_like(message)))
+        )
+        factors = x.square().sum(2, keepdim=True) / q.mul_(x).sum(2, keepdim=True)
+        scales.mul_(factors.nan_to_num_(1, 1))
 
     def decode(self, codes: Tensor, base: Tensor | None, out: Tensor) -> Tensor:
         """Write base + what `codes` stand for into `out`, which may be `base`, and return that.
@@ -91,7 +107,8 @@ class Codec(abc.ABC):
     def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
         rows, blocks, _ = self._blocks.shape
         scales = codes[:, : self._scale_bytes].view(self.scale_dtype).unsqueeze(2)
-        return scales, codes[:, self._scale_bytes :].view(rows, blocks, -1)
+        packed = codes.narrow(1, self._scale_bytes, blocks * self.format.bytes)
+        return scales, packed.view(rows, blocks, -1)
 
 
 def codec_named(compression: str | None) -> type[Codec]:

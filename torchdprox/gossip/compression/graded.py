@@ -30,7 +30,7 @@ class Graded:
     def __init__(self, even: Codec, scratch: Scratch) -> None:
         self._even, self._scratch = even, scratch
         self.format, self.new_codes = even.format, even.new_codes
-        self._top = 2 ** (even.bits - 1) - 1
+        self._top = even.level_count // 2
 
     def encode(self, message: Tensor, base: None, codes: Tensor) -> None:
         self._even.encode(message, None, codes)
@@ -89,7 +89,7 @@ class Graded:
 
     def _blocks(self, matrix: Tensor) -> Tensor:
         """Return a zero-padded copy with the axes (row, block, entry)."""
-        _, count, width = self.format
+        _, count, width, _ = self.format
         shape = matrix.new_empty(()).expand(len(matrix), count, width)
         blocks = self._scratch.like("graded blocks", shape)
         blocks.flatten(1)[:, : matrix.shape[1]] = matrix

@@ -12,7 +12,7 @@ _SMALLEST_SCALE = 1e-30
 
 
 class Int8(Codec):
-    name, bits, has_twin = "int8", 8, True
+    name, level_count, has_twin = "int8", 255, True
 
     def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
         packed.copy_(_rounded(blocks, scales, 127))
@@ -24,7 +24,7 @@ class Int8(Codec):
 class Int4(Codec):
     """A byte holds an entry of the block's first half, plus 16 times one of its second."""
 
-    name, bits, has_twin = "int4", 4, True
+    name, level_count, has_twin = "int4", 15, True
 
     def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
         low, high = _rounded(blocks, scales, 7).chunk(2, dim=2)

@@ -51,13 +51,13 @@ class Attached:
     def models(self) -> list[nn.Module]:
         """Return the modules whose buffers belong to the run."""
         named = [module for module in self._objects if isinstance(module, nn.Module)]
-        return named if self._named_models() else self.owners.outermost(wholly=True) + named
+        return named if self.named_models() else self.owners.outermost(wholly=True) + named
 
     def roots(self, model: nn.Module | None) -> list[nn.Module]:
         """Return the whole model, with any layers that others train, and the modules beside it."""
         if model is not None and not isinstance(model, nn.Module):
             raise ValueError(f"Pass the model itself, not a {type(model).__name__}.")
-        named = self._named_models()
+        named = self.named_models()
         beside = [o for o in self._objects if isinstance(o, nn.Module) and o not in named]
         if model is not None:
             return [model, *beside]
@@ -71,9 +71,9 @@ class Attached:
 
     def model_for_loader(self) -> nn.Module:
         """Return the one module that a loader's batches are meant for."""
-        found = self._named_models() or self.owners.outermost(wholly=False)
+        found = self.named_models() or self.owners.outermost(wholly=False)
         found = [m for m in found if not any(m in [*other.modules()][1:] for other in found)]
-        if len(found) > 1 and not self._named_models():
+        if len(found) > 1 and not self.named_models():
             found = self.owners.outermost(wholly=True) or found
         if len(found) != 1 and (not found or any(any(True for _ in m.buffers()) for m in found)):
             raise ValueError(
@@ -83,7 +83,7 @@ class Attached:
         return found[0]
 
     def warn_if_model_is_unknown(self) -> None:
-        if not self._named_models() and self.owners.may_be_hidden():
+        if not self.named_models() and self.owners.may_be_hidden():
             warnings.warn(
                 "The model was not found, perhaps because of gc.freeze(), so its running "
                 "statistics are left as they are. Call optimizer.attach(model).",
@@ -169,13 +169,14 @@ class Attached:
     def _schedulers(self, *search_for: Optimizer) -> list[Any]:
         return [other for other in self._others(*search_for) if hasattr(other, "get_last_lr")]
 
-    def _named_models(self) -> list[nn.Module]:
+    def named_models(self) -> list[nn.Module]:
+        """Return the attached modules that hold any of the parameters."""
         params: set[Tensor] = set(self.owners.params)
         modules = (module for module in self._objects if isinstance(module, nn.Module))
         return [module for module in modules if not params.isdisjoint(module.parameters())]
 
     def _others(self, *search_for: Optimizer) -> list[Any]:
-        models = self._named_models()
+        models = self.named_models()
         others = [other for other in self._objects if not _is_among(other, models)]
         if search_for and not any(hasattr(other, "get_last_lr") for other in others):
             others += discovery.schedulers(*search_for)

@@ -15,6 +15,7 @@ from torchdprox.gossip.channels import Channel
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.consensus import open_channel
 from torchdprox.gossip.polynomial import Polynomial
+from torchdprox.optim.engine.attached import Attached
 from torchdprox.optim.engine.bucket import Bucket
 from torchdprox.optim.engine.edits import EditDetector
 from torchdprox.optim.engine.parameters import Group, listed
@@ -37,6 +38,8 @@ class Context(NamedTuple):
     stream: int
     options: Mapping[str, Any]
     inner: torch.optim.Optimizer | None
+    weights: Sequence[float]  # In the mean loss, of each worker in this process.
+    attached: Attached
     edits: EditDetector
     statistics: Statistics
     timing: Timing

@@ -21,7 +21,7 @@ from torchdprox.optim.state.start import Resume
 ATTRIBUTES = (
     *("_communicator", "_run", "_options", "_resume", "_edits", "_statistics", "_attached"),
     *("_admitting", "_wrapper_unchecked", "_absent", "_inner", "_compile", "_offload", "_overlap"),
-    *("_memory", "_used", "_handover"),
+    *("_memory", "_used", "_handover", "_weights"),
 )
 
 

@@ -23,7 +23,7 @@ from torchdprox.optim.state import names, operators
 from torchdprox.optim.state.run import Run
 from torchdprox.prox import plain
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HEADER = "dprox"
 _USERS_OWN = Slot(Carry.RESET)  # What a subclass has put into the state.
 

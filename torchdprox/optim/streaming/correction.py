@@ -1,30 +1,32 @@
-"""The correction c += κs (d − q): what is measured for its gain, and how Σc stays zero."""
+"""The correction c += κ p (d − q), where p turns a difference of moves into one of gradients.
+
+Under Adam and its relatives, p is the inverse of the worker's own step size, for each row. The same
+p weights the mean d, which keeps Σ w c = 0, and gives a row to the workers that train it. Under any
+other optimizer, p is rms(g) / rms(q) for the whole tile, and the same on all workers.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdprox.gossip.reduction import Pieces, Reduction
+from torchdprox.gossip.reduction import Pieces, Precisions, Reduction
 from torchdprox.optim.engine.bucket import present
-from torchdprox.optim.streaming import flights, metric
-from torchdprox.optim.streaming.flights import Flight, Landing
+from torchdprox.optim.streaming import flights, inner_steps
+from torchdprox.optim.streaming.flights import Flight, Landing, Squares
 from torchdprox.optim.streaming.fragments import Fragment
-from torchdprox.optim.streaming.gain import Squares, gain
-from torchdprox.optim.streaming.metric import Metric
 from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.wrapping import prox_step
 
-
-class Gradients(NamedTuple):
-    """Of g at the anchor, before local steps have flattened its steep directions."""
-
-    squares: Tensor  # For each worker and tile.
-    unevenness: Tensor
-    margins: Tensor | None  # If a survey is due.
+_ADAPTIVE_KAPPA = 0.08
+_LOWEST, _HIGHEST, _SLOPE, _FADING = 0.01, 0.15, 0.1, 0.85  # Of κ under other optimizers.
+_RATE = 0.2  # Of the running means, for each exchange.
+_CORRECTION_SHARE = 0.5
+_FAINT = 1e-30  # The precision of a move that no gradient caused. It counts if no other does.
 
 
 class Correction:
@@ -32,98 +34,128 @@ class Correction:
 
     def __init__(self, rule: StreamingUpdate, fragment: Fragment, memory: Any) -> None:
         self._rule, self._fragment, self._memory = rule, fragment, memory
-        self._metric = Metric(*memory["metric"])
 
-    def measure(self, gradients: Sequence[Tensor]) -> Gradients:
-        """Take each tile's g."""
-        squares, unevenness = [], []
-        for at, (tile, g) in enumerate(zip(self._fragment.tiles, gradients, strict=True)):
-            total = prox_step.squares(g := self._evened(at, g))
-            unevenness.append(metric.unevenness(g, total))
-            # A gradient of zero is not the same as none at all.
-            squares.append(total if tile.param.grad is None else total.clamp(min=1e-37))
-        margins = _margins(gradients) if self._metric.is_due else None
-        return Gradients(torch.stack(squares, dim=1), torch.stack(unevenness, dim=1), margins)
+    def measure(self, gradients: Sequence[Tensor]) -> Tensor:
+        """Return each tile's squared g. A gradient of zero is not the same as none at all."""
+        squares = (
+            prox_step.squares(g).clamp(min=0 if tile.param.grad is None else 1e-37)
+            for tile, g in zip(self._fragment.tiles, gradients, strict=True)
+        )
+        return torch.stack(list(squares), dim=1)
 
-    def report(self, seen: Gradients, moves: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each tile's `Squares`, whether any is uneven, and the survey if one is due."""
-        rule, of_moves, of_corrections, unevenness = self._rule, [], [], []
-        for at, (tile, q) in enumerate(zip(self._fragment.tiles, moves, strict=True)):
-            of_moves.append(prox_step.squares(q))
-            unevenness.append(metric.unevenness(q, of_moves[-1]))
-            if (c := rule.state_of(tile.param).correction) is None:
-                of_corrections.append(torch.zeros_like(of_moves[-1]))
-            else:
-                own = present(tile.of(c), rule.communicator)
-                of_corrections.append(prox_step.squares(self._evened(at, own)))
-        q_squares, c_squares = torch.stack(of_moves, dim=1), torch.stack(of_corrections, dim=1)
-        excess = seen.unevenness.to(q_squares) / torch.stack(unevenness, dim=1).clamp(min=1)
-        is_uneven = (excess > metric.UNEVEN) & (self._metric.factors is None)
-        excess = torch.where(is_uneven, excess, 1)
-        squares = torch.stack([seen.squares.to(excess) / excess, q_squares, c_squares / excess], 2)
-        survey = q_squares[:, :0]
-        if self._metric.is_due:
-            of_q = _margins(moves)
-            survey = torch.cat(
-                [of_q * 0 if seen.margins is None else seen.margins.to(of_q), of_q], 1
-            )
-        return rule.worker_ranks.total(squares), is_uneven.any(1), survey
+    def scales(self, moves: Sequence[Tensor]) -> list[Tensor]:
+        """Return each tile's `gradient_scales`, or nothing if the workers are to count alike."""
+        rule = self._rule
+        if not (rule.run.plan.strength and inner_steps.is_adaptive(rule.inner)):
+            return []
+        return [
+            inner_steps.gradient_scales(rule.inner, tile, q, by_entry=rule.is_tiny)
+            for tile, q in zip(self._fragment.tiles, moves, strict=True)
+        ]
 
-    def feedback(self, length: int) -> Tensor | None:
-        """Return the error in units of weights, for this worker's piece of the next d."""
+    def squares(self, gradients: Tensor, moves: Sequence[Tensor], scales: list[Tensor]) -> Tensor:
+        """Return the fields of `Squares`, for each worker and tile."""
+        rule, of_corrections = self._rule, []
+        of_moves = torch.stack(list(map(prox_step.squares, moves)), dim=1)
+        if scales:  # A worker that only decays a tile must not set the median for clipping.
+            of_moves *= torch.stack([own.any(1) for own in scales], dim=1)
+        for tile in self._fragment.tiles:
+            c = rule.state_of(tile.param).correction
+            own = of_moves[:, :0] if c is None else present(tile.of(c), rule.communicator)
+            of_corrections.append(prox_step.squares(own))
+        squares = [gradients.to(of_moves), of_moves, torch.stack(of_corrections, dim=1)]
+        return rule.worker_ranks.total(torch.stack(squares, dim=2))
+
+    def precisions(
+        self, moves: Sequence[Tensor], scales: list[Tensor], rates: float, sent: Tensor | None
+    ) -> tuple[Precisions | None, Tensor]:
+        """Return p, given the sum of the moves' learning rates, and each worker's mean p.
+
+        That mean is clipped, or one spike in a worker's gradients would outweigh all others.
+        """
+        by_entry, clip = self._rule.is_tiny, self._rule.context.options["clip"]
+        if not (scales and sum(self._fragment.sizes)):
+            return None, moves[0].new_zeros(len(moves[0]), 1)
+        p = torch.cat(scales, dim=1) / (rates or math.inf)
+        level = p.sum(1, keepdim=True) / (p > 0).sum(1, keepdim=True).clamp(min=1)
+        if clip and self._memory["level"]:
+            p *= (clip * self._memory["level"] / level).clamp(max=1)
+        moved = [inner_steps.in_stretches(q, by_entry).abs().amax(2) > 0 for q in moves]
+        p = torch.where(torch.cat(moved, dim=1), p.clamp(min=_FAINT), p)
+        precisions = Precisions.of(p, torch.cat([inner_steps.lengths(q, by_entry) for q in moves]))
+        if sent is not None:
+            lengths = precisions.stretches()[sent].cpu().bincount(minlength=p.shape[1])
+            precisions = precisions._replace(lengths=lengths)
+        return precisions if precisions.lengths.any() else None, level
+
+    def least_median(self) -> float:
+        """Return the length of a move that clipping must allow: that which a part of c would cause.
+
+        Otherwise a majority with like data would settle at its own optimum, where its moves vanish,
+        and the others would be clipped to nothing before the correction had learnt of them.
+        """
+        moves = (c * q / g for g, q, c in self._memory["squares"] if g)
+        return _CORRECTION_SHARE * math.sqrt(sum(moves))
+
+    def feedback(self) -> Tensor | None:
+        """Return the error that this worker's piece of the next d is to make up for."""
         if self._memory["error"] is None:
             return None
-        gains = Pieces(length, self._rule.communicator).own(self._gains())
+        gains = self._pieces().own(self._gains())
         return torch.where(gains != 0, self._memory["error"].to(gains) / gains, 0)
 
     def update(self, flight: Flight, landing: Landing, result: Reduction) -> None:
-        rule, fragment, memory = self._rule, self._fragment, self._memory
-        exchange = flight.step // rule.every
-        age = exchange - memory.get("met", 0) // rule.every
-        for at, (tile, change) in enumerate(zip(fragment.tiles, landing.changes, strict=True)):
-            if not landing.squares[at].move:  # As at a rate of zero, where s would grow for ever.
-                memory["gains"][at] = 0.0
-                continue
-            means = Squares(*memory["squares"][at]).towards(landing.squares[at])
-            memory["squares"][at] = tuple(means)
-            memory["gains"][at] = prox_step.sign(tile.group) * gain(means, age)
-            if (factors := self._metric.of(fragment, at)) is not None:
-                change *= factors
-            rule.correct(tile, change, memory["gains"][at])
-        if result.error is not None and flight.sent is None:
-            error = result.error * result.pieces.own(self._gains())
-            memory["error"] = (
-                error if memory["error"] is None else error + memory["error"].to(error)
-            )
-        elif result.error is not None:  # Under a mask, the pieces change from flight to flight.
+        rule, memory = self._rule, self._memory
+        age = flight.step // rule.every - memory["met"] // rule.every
+        memory["level"] = landing.level
+        for at, tile in enumerate(self._fragment.tiles):
+            gain = 0.0 if flight.precisions is None else _ADAPTIVE_KAPPA
+            if landing.squares[at].move:  # At a rate of zero, rms(g) / rms(q) would grow for ever.
+                pairs = zip(memory["squares"][at], landing.squares[at], strict=True)
+                memory["squares"][at] = tuple(old + _RATE * (new - old) for old, new in pairs)
+                gain = gain or _gain(Squares(*memory["squares"][at]), age)
+            memory["gains"][at] = prox_step.sign(tile.group) * gain
+            rule.correct(tile, landing.changes[at], memory["gains"][at])
+        if result.error is None:
+            return
+        if flight.sent is None:
+            error, earlier = result.error * result.pieces.own(self._gains()), memory["error"]
+            memory["error"] = error if earlier is None else error + earlier.to(error)
+        else:  # Under a mask, the pieces change from flight to flight.
             errors = flights.unpacked(flight, result.pieces.spread(result.error))
-            self._settle(errors.mul_(self._gains()), result.pieces)
-        memory["metric"] = tuple(
-            self._metric.after(fragment, exchange, landing.uneven, landing.survey)
-        )
-        if len(landing.survey) and memory["error"] is not None:  # New factors would distort it.
-            self._settle(result.pieces.spread(memory["error"]), result.pieces)
-            memory["error"] = None
+            weights = rule.context.memory["weights"]
+            settle(rule, self._fragment, errors.mul_(self._gains()), weights, result.pieces.owners)
 
-    def _settle(self, errors: Tensor, pieces: Pieces) -> None:
-        """Let each owner make up for its piece's error at once, in its own correction."""
-        for tile, error in zip(self._fragment.tiles, self._fragment.split(errors), strict=True):
-            self._rule.correct(tile, error, pieces.count)
+    def _pieces(self) -> Pieces:
+        return Pieces(sum(self._fragment.sizes), self._rule.communicator)
 
     def _gains(self) -> Tensor:
-        """Return κs for each entry of the fragment."""
+        """Return the gain of each entry of the fragment."""
         fragment = self._fragment
-        gains = torch.empty(1, sum(fragment.sizes), dtype=fragment.dtype, device=fragment.device)
-        for at, part in enumerate(fragment.split(gains)):
-            part.fill_(self._memory["gains"][at])
-            if (factors := self._metric.of(fragment, at)) is not None:
-                part *= factors
-        return gains[0]
-
-    def _evened(self, at: int, rows: Tensor) -> Tensor:
-        factors = self._metric.of(self._fragment, at)
-        return rows if factors is None else rows / factors
+        gains = torch.empty(sum(fragment.sizes), dtype=fragment.dtype, device=fragment.device)
+        for part, gain in zip(gains.split(fragment.sizes), self._memory["gains"], strict=True):
+            part.fill_(gain)
+        return gains
 
 
-def _margins(tiles: Sequence[Tensor]) -> Tensor:
-    return torch.cat([metric.margins(rows) for rows in tiles], dim=1)
+def settle(
+    rule: StreamingUpdate, fragment: Fragment, errors: Tensor, weights: list[float], owners: slice
+) -> None:
+    """Let the owners make up for their pieces' errors at once, each in its own correction."""
+    for error, weight in zip(errors, weights[owners], strict=True):
+        error *= sum(weights) / weight
+    for tile, error in zip(fragment.tiles, fragment.split(errors), strict=True):
+        rule.correct(tile, error, 1)
+
+
+def _gain(means: Squares, exchanges: int) -> float:
+    """Return κ rms(g) / rms(q).
+
+    κ is high at first, and where c has turned out large beside g, as on unlike labels. Where g is
+    mostly noise, a high κ would only fill c with it.
+    """
+    if not (means.gradient and means.move):
+        return 0.0
+    kappa = _SLOPE * math.sqrt(means.correction / means.gradient)
+    kappa = min(_HIGHEST, max(kappa, _LOWEST, _HIGHEST * _FADING**exchanges))
+    return kappa * math.sqrt(means.gradient / means.move)

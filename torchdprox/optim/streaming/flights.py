@@ -6,18 +6,26 @@ left, and the resumed workers send it again.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdprox.gossip.compression import codec_named
-from torchdprox.gossip.reduction import Options, Reduction
+from torchdprox.gossip.reduction import Options, Precisions, Reduction
 from torchdprox.optim.engine.rule import Context
 from torchdprox.optim.streaming.fragments import Fragment
-from torchdprox.optim.streaming.gain import Squares
 
 _CHECKED_SHARE = 1024  # One in so many entries of the anchor goes along with each message.
+
+
+class Squares(NamedTuple):
+    """A tile's sums of squares, as medians over the workers."""
+
+    gradient: float = 0.0
+    move: float = 0.0
+    correction: float = 0.0
 
 
 class Flight(NamedTuple):
@@ -26,10 +34,12 @@ class Flight(NamedTuple):
     message: Tensor  # a − x, or x itself if it `resets`.
     sent: Tensor | None  # Which entries the message holds, unless it holds all.
     norm: Tensor  # Over all of the worker's shards.
-    least_median: float  # See `gain.least_median`.
+    least_median: float  # See `Correction.least_median`.
     statistics: Tensor  # See `statistics`.
     feedback: Tensor | None
     resets: bool  # After an edit, the anchor becomes the exact mean of the weights.
+    decays: list[float]  # Each tile's, as in the fragment's memory.
+    precisions: Any  # The fields of `Precisions`, or None.
 
     def to(self, device: torch.device) -> Flight:
         return Flight._make(v.to(device) if isinstance(v, Tensor) else v for v in self)
@@ -39,13 +49,13 @@ class Landing(NamedTuple):
     """What a flight's reduction gave, with a value for each tile where it is a list."""
 
     means: list[Tensor]  # d
-    changes: list[Tensor]  # d − q
+    changes: list[Tensor]  # p (d − q)
     squares: list[Squares]
-    distance: Tensor  # The norm of d − q, as a root mean square over this process's workers.
+    decays: list[float]  # The share of an untouched weight that decay has taken.
     edited: bool  # On any worker, before it left.
-    uneven: bool  # On any worker; see `metric`.
-    checked: Tensor  # The workers' median of some entries of the anchor.
-    survey: Tensor  # Empty, unless one was due.
+    running: bool  # Whether any worker had a learning rate above zero.
+    level: float  # The workers' median of their mean p.
+    checked: Tensor  # Their median of some entries of the anchor.
 
 
 def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
@@ -64,41 +74,43 @@ def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
     return 0, slice(0, 0)
 
 
-def statistics(squares: Tensor, edited: Tensor, uneven: Tensor, *vectors: Tensor) -> Tensor:
-    """Lay out each tile's `Squares`, two flags, the checked entries and any survey."""
-    flags = torch.stack([edited.to(uneven).expand(len(squares)), uneven], dim=1)
-    return torch.cat([part.to(squares) for part in (squares.flatten(1), flags, *vectors)], dim=1)
+def statistics(squares: Tensor, decays: list[float], running: bool, *columns: Tensor) -> Tensor:
+    """Lay out a row for each worker. The columns are `edited`, `level` and `checked`."""
+    known = torch.tensor([[*(1 - d for d in decays), running]], dtype=squares.dtype, device="cpu")
+    parts = squares.flatten(1), known.to(squares.device, non_blocking=True), *columns
+    return torch.cat([part.to(squares).expand(len(squares), -1) for part in parts], dim=1)
 
 
 def reduction(flight: Flight, context: Context) -> Reduction:
-    communicator, options = context.communicator, Options()
+    communicator, options = context.communicator, Options(weights=context.memory["weights"])
     if not flight.resets and communicator.topology.size > 1:
-        options = Options(
+        options = options._replace(
             codec=codec_named(communicator.compression) if communicator.compression else None,
             fused=context.fusion.of(flight.message),
             clip=context.options["clip"],
             least_median=flight.least_median,
             feedback=flight.feedback,
-            mirrored=bool(flight.step // context.options["every"] % 2),
         )
+        if flight.precisions is not None:
+            codes, lengths = flight.precisions
+            options = options._replace(
+                precisions=Precisions(codes.to(flight.message.device), lengths.cpu())
+            )
     return Reduction(flight.message, flight.norm, flight.statistics, communicator, options)
 
 
-def landing(flight: Flight, fragment: Fragment, result: Reduction, every: int) -> Landing:
-    _, entries = checked_entries(fragment, flight.step // every)
-    checked = entries.stop - entries.start
-    count, fields = len(fragment.tiles), len(Squares._fields)
+def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:
+    tiles, figures = fragment.tiles, iter(result.figures)
     mean, change = result.outcome()
-    figures = result.figures[: count * fields + 2]
     return Landing(
         fragment.split(unpacked(flight, mean)),
         fragment.split(unpacked(flight, change)),
-        [Squares(*figures[tile * fields : (tile + 1) * fields]) for tile in range(count)],
-        distance=torch.linalg.vector_norm(change) / len(change) ** 0.5,
-        edited=bool(figures[-2]),
-        uneven=bool(figures[-1]),
-        checked=result.medians[len(figures) :][:checked],
-        survey=result.medians[len(figures) + checked :],
+        squares=[Squares(*islice(figures, len(Squares._fields))) for _ in tiles],
+        decays=list(islice(figures, len(tiles))),
+        running=bool(next(figures)),
+        edited=bool(next(figures)),
+        level=next(figures),
+        checked=result.medians[len(result.figures) - len(list(figures)) :],
     )
 
 

@@ -20,6 +20,8 @@ from torchdprox.optim.engine.bucket import working_dtype
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.rule import StreamingUpdate
 
+_OWN = ("flight", "local")  # Of a fragment's memory: what going back leaves as it is.
+
 
 class _Landing(NamedTuple):
     step: int
@@ -63,7 +65,7 @@ class History:
             self._landings.popleft()
         if memory["edited"]:
             self.epoch = object()
-        kept = {name: copy.copy(value) for name, value in memory.items() if name != "flight"}
+        kept = {name: copy.copy(value) for name, value in memory.items() if name not in _OWN}
         state = [[part.clone() for part in _changed(rule, tile)] for tile in fragment.tiles]
         before = [weights_of(rule, tile) for tile in fragment.tiles]
         yield

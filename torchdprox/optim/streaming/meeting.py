@@ -24,12 +24,12 @@ from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.delivery import training_weights
 from torchdprox.optim.engine.parameters import Group, checksum, listed, prunes
 from torchdprox.optim.engine.rule import Common, Supply
+from torchdprox.optim.streaming.correction import settle
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.history import History, is_convex, set_weights, weights_of
-from torchdprox.optim.streaming.metric import Metric
 from torchdprox.optim.streaming.rule import StreamingState, StreamingUpdate
 
-_SHARED = ("squares", "gains", "edited")  # Of a fragment's memory.
+_SHARED = ("squares", "gains", "level", "edited")  # Of a fragment's memory.
 
 
 class Standing(NamedTuple):
@@ -38,6 +38,7 @@ class Standing(NamedTuple):
     is_new: bool
     steps: int
     layout: int
+    weight: float
     started: bool  # It has stepped with these fragments.
     lineage: int = 0
     landed: int = 0
@@ -64,11 +65,13 @@ def common(groups: Sequence[Group], state: Mapping[Tensor, Any], history: Histor
 
 def standings(rule: StreamingUpdate, cut: Any, history: History | None, is_new: bool) -> Any:
     """Return everybody's, or None if they are amid a change of the trainable parameters."""
-    own = Standing(
-        is_new, rule.run.steps, zlib.crc32(repr(cut).encode()), started=history is not None
-    )
+    layout, (weight,) = zlib.crc32(repr(cut).encode()), rule.context.weights
+    own = Standing(is_new, rule.run.steps, layout, weight, started=history is not None)
     if history is not None:
-        own = Standing(*own[:4], *(getattr(history, name) for name in Standing._fields[4:]))
+        weights = rule.context.memory.get("weights")
+        if weights and weights[history.rank] != weight:  # It has resumed with another.
+            history.team = None
+        own = Standing(*own[:5], *(getattr(history, name) for name in Standing._fields[5:]))
     found = rule.communicator.gather(own)
     if len({other.layout for other in found}) == 1:
         return found
@@ -89,7 +92,8 @@ def anchor_at_weights(rule: StreamingUpdate, is_new: bool) -> list[Standing]:
             rule.state_of(item.param).outer_velocity.zero_()
         total = zlib.crc32(str(checksum(item.values)).encode(), total)
     total = zlib.crc32(repr(rule.worker_ranks.gather([total])).encode())  # Over all shards.
-    own = Standing(is_new, rule.run.steps, 0, started=False, landed=total, earliest=total)
+    (weight,) = rule.context.weights
+    own = Standing(is_new, rule.run.steps, 0, weight, started=False, landed=total, earliest=total)
     found = rule.communicator.gather(own)
     if any(other.steps for other in found):
         return found
@@ -156,8 +160,8 @@ class Meeting:
                 pieces = memory["error"].new_zeros(size, memory["error"].shape[1])
                 pieces[rank] = memory["error"][0]
                 errors = pieces.view(1, -1)[:, : sum(fragment.sizes)].to(fragment.device)
-                for tile, error in zip(fragment.tiles, fragment.split(errors), strict=True):
-                    self._rule.correct(tile, error, size)
+                weights = self._rule.context.memory["weights"]
+                settle(self._rule, fragment, errors, weights, slice(rank, rank + 1))
             memory["error"] = memory["flight"] = None
 
     def _share_memories(self, edited: list[bool]) -> None:
@@ -172,7 +176,6 @@ class Meeting:
         memories, their_sizes = shares[self._alike[0]]
         for index, (memory, theirs) in enumerate(zip(self._memories, memories, strict=True)):
             memory.update(theirs, edited=theirs["edited"] or any(flags[index] for flags in edits))
-            memory["metric"] = tuple(Metric())  # It was measured on other workers' data.
             memory["met"] = max(other.steps for other in self._standings)
         for values, theirs in zip(sizes, their_sizes, strict=False):
             values.copy_(torch.tensor(theirs, device="cpu"))
@@ -186,6 +189,8 @@ class Meeting:
         self._communicator.gather(None)  # Nothing changes until all have what they need.
         history.lineage, history.landed = self._lineage + 1, 0
         history.forget_landings()
+        for memory in self._memories:
+            memory["damping"] = torch.zeros_like(memory["damping"])
         for item, values in zip(items, supplied, strict=True):
             state = rule.state_of(item.param)
             if item.slot == "anchor":
@@ -240,7 +245,7 @@ class Meeting:
 
     def _centre(self) -> None:
         """c = Q(c) − Q(mean Q(c)), in two bits. The exchanges mend what that rounds off."""
-        communicator = self._communicator
+        communicator, weights = self._communicator, [other.weight for other in self._standings]
         for fragment in self._fragments:
             states = [self._rule.state_of(tile.param) for tile in fragment.tiles]
             if any(state.correction is None for state in states):
@@ -250,14 +255,21 @@ class Meeting:
             if communicator.size == 1:
                 centred.zero_()
             else:
-                options, nothing = Options(codec_named("int2")), centred.new_zeros(1, 1)
+                options, nothing = (
+                    Options(codec_named("int2"), weights=weights),
+                    centred.new_zeros(1, 1),
+                )
                 result = Reduction(centred, nothing, nothing, communicator, options)
                 for _ in result.run(0):
                     pass
                 communicator.confirm()
                 assert result.error is not None
                 errors = result.pieces.spread(result.error)
-                centred = result.outcome()[1].neg_().sub_(errors, alpha=communicator.size)
+                centred = (
+                    result.outcome()[1]
+                    .neg_()
+                    .sub_(errors, alpha=sum(weights) / weights[self._rank])
+                )
             for part, values in zip(parts, fragment.split(centred), strict=True):
                 part.copy_(values)
 

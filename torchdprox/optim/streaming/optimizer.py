@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchdprox._checks import count, number
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.gossip.relay import round_trip
+from torchdprox.optim.base import checked
+from torchdprox.optim.engine.parameters import Group
 from torchdprox.optim.planning.plan import Plan
+from torchdprox.optim.streaming import outer
 from torchdprox.optim.streaming.schedule import StreamingRule
 from torchdprox.optim.wrapping.optimizer import Wrapper
+
+_UNSAVED = ("history", "introduced")
 
 
 class Streaming(Wrapper):
@@ -23,6 +30,9 @@ class Streaming(Wrapper):
     fragments of the model leaves, and is averaged while the next forward and backward passes run.
     Its mean move then updates the anchor, with momentum and the prox, and the workers go on from
     there. A correction for unlike data makes them minimise mean(f_i) + g.
+
+    Attach the model, so that its embeddings, experts and adapters get defaults that suit them.
+    A param group's "outer_lr", "outer_momentum" and "flatten" take precedence over those here.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)
@@ -36,12 +46,17 @@ class Streaming(Wrapper):
         prox: An operator from `torchdprox.prox`, for the groups that have no "prox" of their own.
         every: Steps between two exchanges of a weight, and so the number of fragments.
         delay: Steps for which a fragment travels, below `every`. 0 waits for it at once.
-        outer_lr: The anchor's learning rate, relative to the workers' mean move.
-        outer_momentum: The anchor's Nesterov momentum, in [0, 1).
-        flatten: Set all singular values of a matrix's mean move to their mean.
+        weight: This worker's weight in the mean loss, such as its number of rows. Only ratios
+            count. The simulator takes one for each worker.
+        outer_lr: The anchor's learning rate, relative to the workers' mean move. By default it is
+            1.4, or 1.3 for adapters, and falls to 1 with no momentum while the moves swing.
+        outer_momentum: The anchor's Nesterov momentum, in [0, 1). By default it is 0.5, or 0 for
+            adapters.
+        flatten: Even out the singular values of a matrix's update. By default, that is done for
+            all but embeddings.
         flatten_block: Cut a matrix's shorter side into blocks of at most this length, and flatten
             each by itself. That takes less work, which counts with small batches.
-        correction: Removes the bias that unlike data causes, and sends nothing extra.
+        correction: Removes the bias that unlike data causes.
         clip: No worker's move counts for more than this multiple of the median's length. At least
             1, or None for no limit.
         offload: Keep the anchor and its momentum on the host, instead of on the accelerator.
@@ -49,6 +64,7 @@ class Streaming(Wrapper):
     """
 
     _name, _rule = "Streaming", StreamingRule
+    _group_options = outer.NAMES
 
     def __init__(
         self,
@@ -58,9 +74,10 @@ class Streaming(Wrapper):
         prox: Any = None,
         every: int = 8,
         delay: int = 1,
-        outer_lr: float = 1.5,
-        outer_momentum: float = 0.5,
-        flatten: bool = True,
+        weight: float | Sequence[float] | Tensor = 1.0,
+        outer_lr: float | None = None,
+        outer_momentum: float | None = None,
+        flatten: bool | None = None,
         flatten_block: int | None = None,
         correction: bool = True,
         clip: float | None = 2.0,
@@ -72,13 +89,15 @@ class Streaming(Wrapper):
         options = {
             "every": count(every, "every"),
             "delay": count(delay, "delay", at_least=0),
-            "outer_lr": number(outer_lr, "outer_lr", positive=True),
-            "outer_momentum": number(outer_momentum, "outer_momentum", below=1),
-            "flatten": bool(flatten),
+            "outer_lr": outer_lr,
+            "outer_momentum": outer_momentum,
+            "flatten": flatten,
             "flatten_block": flatten_block,
             "correction": bool(correction),
             "clip": _checked_clip(clip),
         }
+        options |= outer.checked(options)
+        self._weights = _checked_weights(weight, checked(communicator))
         if delay >= every:
             raise ValueError(
                 f"delay={delay} must be below every={every}, since a fragment must land before it "
@@ -91,16 +110,35 @@ class Streaming(Wrapper):
         rounds = max(1, sum(routes.rounds for routes in round_trip(topology, 0)))
         return Plan(Polynomial(rounds), float(self._options["correction"] and topology.size > 1))
 
+    def _prepare(self, group: Group) -> None:
+        outer.checked(group)
+        super()._prepare(group)
+
     def _saved_options(self) -> dict[str, Any]:
         return {name: self._options[name] for name in ("every", "delay")}
 
     def _saved_locals(self) -> dict[str, Any]:
         # torch.distributed.checkpoint stores and loads a tuple whole, whatever it holds.
-        memory = {name: value for name, value in self._memory.items() if name != "history"}
+        memory = {name: value for name, value in self._memory.items() if name not in _UNSAVED}
         rule = self._current_stepper().rule
         if isinstance(rule, StreamingRule) and rule.has_started and not self._resume.pending:
             memory["edits"] = memory["edits"] | {"pending": rule.pending_edits()}
         return super()._saved_locals() | {"memory": (memory,)}
+
+
+def _checked_weights(weight: Any, communicator: Communicator) -> list[float]:
+    """Return one for each worker in this process."""
+    workers = communicator.local_workers
+    is_one = (
+        isinstance(weight, str)
+        or not isinstance(weight, Iterable)
+        or not getattr(weight, "ndim", 1)
+    )
+    weights = [weight] * workers if is_one else list(weight)
+    if len(weights) != workers or isinstance(weight, Mapping):
+        wanted = f"a list of {workers}" if communicator.rank is None else "this worker's own number"
+        raise ValueError(f"weight must be {wanted}, got {weight!r}.")
+    return [number(each, "weight", positive=True) for each in weights]
 
 
 def _checked_clip(clip: Any) -> float | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -17,28 +17,37 @@ from torchdprox.optim.engine.bucket import by_worker, present
 from torchdprox.optim.engine.delivery import exact_weights, training_weights
 from torchdprox.optim.engine.parameters import Group, listed, prunes
 from torchdprox.optim.engine.rule import Common, Context, InFlight, Message, Point, Supply
-from torchdprox.optim.streaming import flights, fragments, meeting, start
-from torchdprox.optim.streaming.correction import Correction, Gradients
+from torchdprox.optim.streaming import flights, fragments, inner_steps, meeting, start
+from torchdprox.optim.streaming.correction import Correction
 from torchdprox.optim.streaming.edits import EditLog
-from torchdprox.optim.streaming.flights import Flight
+from torchdprox.optim.streaming.flights import Flight, Squares
 from torchdprox.optim.streaming.fragments import Fragment, Tile
-from torchdprox.optim.streaming.gain import Squares, least_median
 from torchdprox.optim.streaming.history import History, held
-from torchdprox.optim.streaming.metric import Metric
 from torchdprox.optim.streaming.outliers import Outliers
 from torchdprox.optim.streaming.rule import StreamingUpdate
+from torchdprox.optim.streaming.upgrade import upgrade
 from torchdprox.optim.wrapping import prox_step
+
+
+class LocalSteps(NamedTuple):
+    """What the inner optimizer's options have done to a fragment."""
+
+    decays: list[float]  # For each tile, x / a of a weight that no gradient touches.
+    velocity: float | None = None  # See `inner_steps.decay`.
+    rates: float = 0.0  # Their sum, since the fragment last left.
 
 
 class Memory(TypedDict):
     """What a fragment keeps from one exchange to the next, as plain data."""
 
     squares: list[Any]  # Each tile's running `Squares`.
-    gains: list[float]  # Each tile's κs.
-    # κs (mean q − d), summed for this worker's piece. It joins the next d, so that Σc stays zero.
+    gains: list[float]  # Each tile's factor on the landing's changes.
+    # The mean of w κ p (q − d) for this worker's piece. It joins the next d, so that Σ w c stays 0.
     error: Tensor | None
-    gradients: Any  # The fields of its latest `Gradients`, or None.
-    metric: Any  # Those of its `Metric`.
+    gradients: Tensor | None  # Each tile's squared g at the anchor, before local steps changed it.
+    level: float  # The workers' median of their mean p, at the last exchange.
+    damping: Tensor  # Of each tile's outer step.
+    local: Any  # The fields of `LocalSteps`.
     met: int  # The step since which these workers have been together. κ then starts high.
     edited: bool  # So the next flight resets the anchor.
     flight: Any  # The fields of a `Flight`, or None.
@@ -69,8 +78,14 @@ class StreamingRule(StreamingUpdate):
 
     def begin(self) -> None:
         super().begin()
-        if self._edits is None or not self.run.steps:
+        self._upgrade()
+        memory, reweighted = self.context.memory, False
+        if not memory.get("introduced"):
+            tiles = (tile for fragment in self._fragments for tile in fragment.tiles)
+            reweighted = start.introduce(self, {tile.position: self.outer(tile) for tile in tiles})
+        if self._edits is None or not self.run.steps or reweighted:
             self._start_afresh()
+        memory["introduced"] = True
         flags = self.context.edits.edited(self.buckets)
         editing = self._log().or_pending([flags[param] for param in self._positions])
         self._log().look(self.worker_ranks.any(editing), self.run.steps)
@@ -83,7 +98,8 @@ class StreamingRule(StreamingUpdate):
             yield InFlight(step, range(first, first + self._rounds_from(first)), messages)
 
     def local(self) -> None:
-        self._measured: dict[int, Gradients] = {}
+        self._measured: dict[int, Tensor] = {}
+        self._local = list(map(self._local_steps, range(len(self._fragments))))
         for index, fragment in enumerate(self._fragments):
             just_landed = fragment.phase == (self.run.steps - self.delay) % self.every
             is_first = self._leaves(fragment) and self._memories[index]["gradients"] is None
@@ -100,7 +116,10 @@ class StreamingRule(StreamingUpdate):
 
     def commit(self) -> None:
         for index, gradients in self._measured.items():
-            self._memories[index]["gradients"] = tuple(gradients)
+            self._memories[index]["gradients"] = gradients
+        for index, steps in enumerate(self._local):
+            rates = 0.0 if index in self._leaving else steps.rates
+            self._memories[index]["local"] = tuple(steps._replace(rates=rates))
         while self._leaving:
             index, flight = self._leaving.popitem()
             self._memories[index]["flight"] = tuple(flight)
@@ -138,6 +157,19 @@ class StreamingRule(StreamingUpdate):
         for param in self._positions:
             self.context.edits.renew(param, held(self, param))
 
+    def _local_steps(self, index: int) -> LocalSteps:
+        """Return them with the step that has begun, which may pass over some parameters."""
+        tiles, before = self._fragments[index].tiles, LocalSteps(*self._memories[index]["local"])
+        factor, velocity = inner_steps.decay(self.inner, tiles[0].group, before.velocity)
+        alone = self.communicator.size == 1
+        decays = [
+            decay
+            if t.param in self.usage.unused or (alone and t.param.grad is None)
+            else decay * factor
+            for t, decay in zip(tiles, before.decays, strict=True)
+        ]
+        return LocalSteps(decays, velocity, before.rates + inner_steps.rate(tiles[0].group))
+
     # Leaving.
 
     def _leaves(self, fragment: Fragment) -> bool:
@@ -145,29 +177,37 @@ class StreamingRule(StreamingUpdate):
 
     def _leave(self, index: int) -> Flight:
         fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
-        gradients = self._measured.get(index) or Gradients(*memory["gradients"])
-        shape, resets = (len(gradients.squares), sum(fragment.sizes)), memory["edited"]
+        gradients, steps = self._measured.get(index, memory["gradients"]), self._local[index]
+        assert gradients is not None
+        shape, resets = (len(gradients), sum(fragment.sizes)), memory["edited"]
         message = torch.empty(shape, dtype=fragment.dtype, device=fragment.device)
         moves, correction = fragment.split(message), self._correction(index)
-        for tile, q in zip(fragment.tiles, moves, strict=True):
+        for tile, q, decay in zip(fragment.tiles, moves, steps.decays, strict=True):
             self._copy_weights(tile, q)
             if not resets:
-                self.move(tile, q)
-        squares, uneven, survey = correction.report(gradients, moves)
-        edits = self._log().since(step - self.every)
-        edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any()
-        checked = self._checked(fragment, step).expand(len(message), -1)
+                self.move(tile, q, decay)
         sent = None if resets else self._sent_entries(fragment, step)
+        scales = [] if resets else correction.scales(moves)
+        squares = correction.squares(gradients, moves, scales)
+        precisions, level = correction.precisions(moves, scales, steps.rates, sent)
+        edits = self._log().since(step - self.every)
+        edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any().view(1, 1)
+        running, checked = (
+            inner_steps.rate(fragment.tiles[0].group) != 0,
+            self._checked(fragment, step),
+        )
         return Flight(
             step=step,
             first_round=self.run.round,
             message=message if sent is None else message[:, sent],
             sent=sent,
             norm=squares[:, :, 1].sum(1).sqrt(),
-            least_median=least_median(map(Squares._make, memory["squares"])),
-            statistics=flights.statistics(squares, edited, uneven, checked, survey),
-            feedback=None if resets else correction.feedback(shape[1]),
+            least_median=correction.least_median(),
+            statistics=flights.statistics(squares, steps.decays, running, edited, level, checked),
+            feedback=correction.feedback() if running and not resets else None,
             resets=resets,
+            decays=steps.decays,
+            precisions=precisions and tuple(precisions),
         )
 
     def _copy_weights(self, tile: Tile, out: Tensor) -> None:
@@ -212,37 +252,49 @@ class StreamingRule(StreamingUpdate):
     def _land(self, index: int, flight: Flight) -> None:
         fragment, memory = self._fragments[index], self._memories[index]
         result = self._reductions.pop(index)
-        landing = flights.landing(flight, fragment, result, self.every)
+        landing = flights.landing(flight, fragment, result)
         memory["edited"] = landing.edited and not flight.resets
         if memory["edited"]:
             return
         if not flight.resets:
-            self._outliers.note(index, result.shares, landing.distance)
+            self._outliers.note(index, result.shares, result.distance)
             self._checked(fragment, flight.step, landing.checked)
             if self.run.plan.strength:
                 self._correction(index).update(flight, landing, result)
-        else:  # Or weights that are edited in every flight would never meet.
+        else:  # Without this pull, weights that are edited during every flight would never meet.
             for tile, change in zip(fragment.tiles, landing.changes, strict=True):
                 self.pull_together(tile, change)
         landing.changes.clear()  # `flatten` needs the room.
         edits = self._log().since(flight.step)
         masks = [] if flight.sent is None else fragment.split(flight.sent[None])
+        damping = memory["damping"] = memory["damping"].to(result.medians, copy=True)
+        steps = LocalSteps(*memory["local"])
+        in_flight = [
+            now / (then or 1) for now, then in zip(steps.decays, flight.decays, strict=True)
+        ]
+        memory["local"] = tuple(steps._replace(decays=in_flight))
         for at, (tile, d) in enumerate(zip(fragment.tiles, landing.means, strict=True)):
-            squares = landing.squares[at]
+            squares, sent = landing.squares[at], masks[at] if masks else None
             if flight.resets:
                 tile.of(self.state_of(tile.param).outer_velocity).zero_()
-                self.overwrite(tile, d, edits[tile.position])
-            elif squares.gradient or squares.move or d.is_meta:  # Or else no worker uses it.
+                self.overwrite(tile, d, edits[tile.position], in_flight[at])
+            elif any(squares) or landing.decays[at] or d.is_meta:  # Or else no worker uses it.
                 self.usage.heard(tile.param)
-                self._record_step_size(tile, squares, flight.step)
-                anchor = self.prox(tile, self.outer_step(tile, d, masks[at] if masks else None))
-                self.overwrite(tile, anchor, edits[tile.position])
+                anchor = self.outer_step(
+                    tile, d, landing.decays[at], sent, damping[at], not landing.running
+                )
+                if landing.running:
+                    self._record_step_size(tile, squares, flight.step)
+                if landing.running or prunes(tile.group):
+                    anchor = self.prox(tile, anchor)
+                self.overwrite(tile, anchor, edits[tile.position], in_flight[at])
         self.gradients.terms_changed()
 
     def _record_step_size(self, tile: Tile, squares: Squares, step: int) -> None:
         state, exchange = self.state_of(tile.param), 1 + (step - 1) // self.every
         if state.subgradient is not None and prox_step.spacing(exchange):
-            outer_gain = self.outer_lr / (1 - self.beta) if tile.group["prox"].convex else 1
+            options, is_convex = self.outer(tile), tile.group["prox"].convex
+            outer_gain = options.outer_lr / (1 - options.outer_momentum) if is_convex else 1
             move = squares.move * (outer_gain / self.every) ** 2
             seen = torch.tensor([[move, squares.gradient]], device="cpu")
             prox_step.record(state.step_sizes, seen.expand_as(state.step_sizes), exchange)
@@ -267,7 +319,9 @@ class StreamingRule(StreamingUpdate):
         return meeting.common(groups, state, memory.get("history"))
 
     def meet(self, supply: Supply, *, is_new: bool) -> None:
+        self._upgrade()
         memory, steps = self.context.memory, self.run.steps
+        memory["introduced"] = False
         history = memory["history"] if self._edits is not None and steps else None
         standings = meeting.standings(self, self._cut(), history, is_new)
         is_common = standings is not None and all(s.started or s.is_new for s in standings)
@@ -293,6 +347,7 @@ class StreamingRule(StreamingUpdate):
             self.gradients.terms_changed()
         if starts:
             self._begin_memory(memories, history=history)
+        memory["weights"] = [standing.weight for standing in standings]
 
     def _recording(self, index: int) -> contextlib.AbstractContextManager[None]:
         history = self.context.memory.get("history")
@@ -312,7 +367,7 @@ class StreamingRule(StreamingUpdate):
             edited = recent[self._positions[param]] | self._is_edited(param)
             is_anchored = not self.worker_ranks.any(edited.view(1))
             if together:
-                start.clip_moves(self, param, x, keep=not is_anchored)
+                start.weigh_moves(self, param, x, keep=not is_anchored)
             elif is_anchored:
                 x.copy_(state.anchor)
         return self.before_prox(param, group, x, state.subgradient, together=together)
@@ -320,13 +375,17 @@ class StreamingRule(StreamingUpdate):
     def _start_afresh(self) -> None:
         """At the first step, and after the workers or the trainable parameters have changed."""
         memory = self.context.memory
-        start.agree(self, list(self._positions), lost_errors=bool(memory))
+        start.agree(self, list(self._positions), lost_errors="cut" in memory)
         if memory.get("cut") not in (None, self._cut()):  # It may change again before any landing.
             for tile in (tile for fragment in self._fragments for tile in fragment.tiles):
                 anchor = self.shared(tile, self.state_of(tile.param).anchor).clone()
                 self.overwrite(tile, anchor, edited=anchor.new_zeros((), dtype=torch.bool))
         self._renew_fingerprints()
-        self._begin_memory(self._new_memories())
+        self._begin_memory(self._new_memories(), weights=memory["weights"])
+
+    def _upgrade(self) -> None:
+        if self._edits is not None:
+            upgrade(self, self._fragments, self._memories)
 
     def _begin_memory(self, memories: list[Memory], **more: Any) -> None:
         self.context.memory.clear()
@@ -348,7 +407,9 @@ class StreamingRule(StreamingUpdate):
                 gains=[0.0] * len(fragment.tiles),
                 error=None,
                 gradients=None,
-                metric=tuple(Metric()),
+                level=0.0,
+                damping=torch.zeros(len(fragment.tiles), device="cpu"),
+                local=tuple(LocalSteps([1.0] * len(fragment.tiles))),
                 met=met,
                 edited=False,
                 flight=None,

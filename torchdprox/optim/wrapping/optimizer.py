@@ -26,6 +26,7 @@ class Wrapper(GossipOptimizer):
 
     _inner: torch.optim.Optimizer
     _name: str  # In checkpoints, where a user's subclass must not change it.
+    _group_options: tuple[str, ...] = ()  # Those of the options that a group may have too.
     _probed = False
 
     def __init__(
@@ -88,7 +89,7 @@ class Wrapper(GossipOptimizer):
 
     def _prepare(self, group: Group) -> None:
         for key in ("communicator", *self._options):
-            if key in group and key not in self._inner.defaults:
+            if key in group and key not in (*self._inner.defaults, *self._group_options):
                 raise ValueError(f"{key!r} cannot be set for one group. Pass it to {self._name}.")
         group.setdefault("prox", self.defaults["prox"])
         super()._prepare(group)

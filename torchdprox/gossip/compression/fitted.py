@@ -1,0 +1,95 @@
+"""Two bits an entry on average: three levels to a piece's owner, and five on the way back.
+
+The errors on the way there average out over the workers, and those on the way back do not.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdprox._device import Scratch
+from torchdprox._kernels import Fused, Native
+from torchdprox.gossip.compression.base import Codec
+
+_SMALLEST = 1e-36  # A block below this is sent as zeros, since its scale would be subnormal.
+
+
+class Fitted(Codec):
+    """A few levels around zero, whose step is fitted to each block by least squares.
+
+    The entries are the digits of one number for each byte, and lie equally far apart in the block.
+    """
+
+    first_step: ClassVar[float]  # The best for normally distributed entries, in units of their rms.
+    digits: ClassVar[int]
+    scale_dtype = torch.bfloat16  # A float32 would add 3% to the bytes.
+    coarse = has_twin = True
+    alignment = 1
+
+    def __init__(self, like: Tensor, scratch: Scratch, fused: Fused | None = None) -> None:
+        super().__init__(like, scratch, fused if isinstance(fused, Native) else None)
+
+    def encode_unbiased(self, message: Tensor, codes: Tensor) -> None:
+        self.encode(message, None, codes)
+
+    def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
+        top, largest = self.level_count // 2, blocks.abs().amax(2, keepdim=True)
+        largest.masked_fill_(largest < _SMALLEST, 0)
+        x = blocks.div_(largest.masked_fill(largest == 0, torch.inf))  # No square underflows.
+
+        def rounded(step: Tensor) -> Tensor:
+            # In bfloat16, the step does not show in which order a kernel has summed.
+            return (x / step.float().bfloat16().clamp_(min=1e-3)).round_().clamp_(-top, top)
+
+        squares = _dot(x, x)
+        k = rounded(self.first_step * (squares / _dot(x.sign(), x.sign())).sqrt())
+        k = rounded(_dot(x, k) / _dot(k, k))
+        scales.copy_((squares / _dot(x, k) * largest).float())
+        digits = pad(k.add_(top), (0, -k.shape[2] % self.digits), value=top).to(torch.uint8)
+        first, *others = digits.chunk(self.digits, dim=2)
+        for place, digit in enumerate(others, 1):
+            first.add_(digit, alpha=self.level_count**place)
+        packed.copy_(self._packed(first).view(torch.int8))
+
+    def levels(self, packed: Tensor, blocks: Tensor) -> None:
+        numbers, base = self._unpacked(packed.view(torch.uint8)), self.level_count
+        digits = torch.cat([numbers // base**place % base for place in range(self.digits)], dim=2)
+        blocks.copy_(digits[..., : blocks.shape[2]]).sub_(base // 2)
+
+    def _packed(self, numbers: Tensor) -> Tensor:
+        return numbers
+
+    def _unpacked(self, data: Tensor) -> Tensor:
+        return data
+
+
+class FiveLevels(Fitted):
+    """Three entries take seven bits. The last eighth of a block's numbers fill the eighth bits."""
+
+    level_count, digits, first_step = 5, 3, 0.84
+
+    def _packed(self, numbers: Tensor) -> Tensor:
+        data, spare = numbers.tensor_split([self.format.bytes], dim=2)
+        bits = torch.cat([(spare >> bit) << 7 for bit in range(7)], dim=2)
+        return data | pad(bits, (0, data.shape[2] - bits.shape[2]))
+
+    def _unpacked(self, data: Tensor) -> Tensor:
+        count = -(-self.format.width // 3) // 8
+        bits = (data[..., : 7 * count] >> 7).unflatten(2, (7, count)).unbind(2)
+        return torch.cat([data & 127, sum(b << place for place, b in enumerate(bits))], dim=2)  # type: ignore[list-item]
+
+
+class Int2(Fitted):
+    """Five entries take a byte."""
+
+    name, level_count, digits, first_step = "int2", 3, 5, 1.2
+    reply = FiveLevels
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """For each block. Only a block of zeros is raised to 1, which keeps its quotients finite."""
+    return (a * b).sum(2, keepdim=True).clamp_(min=1)
