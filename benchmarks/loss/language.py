@@ -124,7 +124,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--cache", type=Path, help="keeps each run; empty it when the code changes")
     parser.add_argument(
-        "--workers", type=int, nargs="+", choices=(4, 8, 16, 32), default=(4, 8, 16)
+        "--workers", type=int, nargs="+", choices=(4, 8, 16, 32, 64), default=(4, 8, 16)
     )
     parser.add_argument(
         "--methods", nargs="+", choices=METHODS | VARIANTS, default=METHODS, metavar="NAME"

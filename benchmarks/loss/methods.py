@@ -6,10 +6,9 @@ Row i of `weights` holds all of worker i's parameters, and row i of its `.grad` 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 import torchdprox as tdp
@@ -160,7 +159,7 @@ class Decentralized(Method):
 
 
 class Streaming(Method):
-    """With every other option at its default. It needs the `shapes`, to tell matrices apart.
+    """With every other option at its default. It needs the `model`, to tell its tensors apart.
 
     With `wild`, worker 0 takes steps that are so many times as long.
     """
@@ -168,7 +167,7 @@ class Streaming(Method):
     def __init__(
         self,
         weights: Tensor,
-        shapes: Sequence[torch.Size],
+        model: nn.Module,
         lr: float,
         every: int,
         compression: str | None = None,
@@ -176,8 +175,9 @@ class Streaming(Method):
         wild: float = 1,
     ) -> None:
         super().__init__(weights, lr)
-        self.shapes, workers = shapes, len(weights)
-        self.params = [part.clone().requires_grad_() for part in self._parts(weights.detach())]
+        self.shapes, workers = [param.shape for param in model.parameters()], len(weights)
+        replicas = tdp.Replicas(model, workers)
+        self.params = list(replicas.parameters())
         self.network = tdp.SimulatedAllReduce(workers, compression=compression)
         if ring:
             self.network = tdp.SimulatedGossip(tdp.topology.ring(workers), compression=compression)
@@ -185,6 +185,7 @@ class Streaming(Method):
         if wild != 1:
             inner.register_step_post_hook(lambda *_: self._lengthen_step(wild))
         self.optimizer = tdp.Streaming(inner, self.network, every=every)
+        self.optimizer.attach(replicas)
 
     def step(self) -> None:
         self.take_gradients()

@@ -66,8 +66,8 @@ def train(
     torch.manual_seed(seed)
     model = Transformer(len(corpus.characters))
     weights = nn.Parameter(nn.utils.parameters_to_vector(model.parameters()).repeat(workers, 1))
-    shapes = {"shapes": [p.shape for p in model.parameters()]} if method is Streaming else {}
-    run, curve = method(weights, **shapes, **setting), Curve([], [])
+    extra = {"model": model} if method is Streaming else {}
+    run, curve = method(weights, **extra, **setting), Curve([], [])
     scheduler = torch.optim.lr_scheduler.LambdaLR(run.optimizer, warm_up_and_decay(steps))
     checks = {steps} if seed else {steps * eighth // 8 for eighth in range(1, 9)}  # For the plot.
     for step in trange(

@@ -46,7 +46,7 @@ def final_loss(corpus: Corpus, speeds: tuple[float, ...], steps: int) -> float:
     torch.manual_seed(0)
     model = Transformer(len(corpus.characters))
     weights = nn.Parameter(nn.utils.parameters_to_vector(model.parameters()).repeat(len(speeds), 1))
-    run = Streaming(weights, [p.shape for p in model.parameters()], LR, 8, "int2")
+    run = Streaming(weights, model, LR, 8, "int2")
     scheduler = torch.optim.lr_scheduler.LambdaLR(run.optimizer, warm_up_and_decay(steps))
     batches = ([part.contiguous() for part in corpus.draw(len(speeds))] for _ in itertools.count())
     for _ in range(steps):

@@ -34,6 +34,7 @@ def train(corpus: Corpus, ours: bool, lr: float, seed: int) -> float:
     if ours:
         network = tdp.SimulatedAllReduce(WORKERS, compression="int4")
         optimizer = tdp.Streaming(optimizer, network, every=4)
+        optimizer.attach(trained)
     else:
         prune_gradually(optimizer, groups[0]["params"], ZEROS, STEPS)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_and_decay(STEPS))

@@ -1,0 +1,1 @@
+"""Fine-tuning of pretrained models, beside DDP, federated averaging and DiLoCo."""
