@@ -132,7 +132,7 @@ def streaming_steps(start, targets, make_inner, delay, quantised, l1, weights):
         moves, p, level = a[f] - x[f], torch.ones_like(x[f]), 0
         if is_adam:
             p = (inner.state[x[f]]["exp_avg_sq"] / (1 - 0.999**step)).sqrt()
-            p = p / (inner.defaults["lr"] * min(step, every))
+            p = p / (moves.abs() / 4).clamp(min=inner.defaults["lr"] * min(step, every))
             means = p.flatten(1).mean(1)
             p = each((2 * levels[f] / means).clamp(max=1), p) if levels[f] else p
             p, level = 2 ** ((3 * p.log2()).round() / 3), means.median()

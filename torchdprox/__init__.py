@@ -19,7 +19,7 @@ from torchdprox.shrink import load_shrunk, save_shrunk, shrink
 
 _moved.install()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AllReduce",

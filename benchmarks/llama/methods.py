@@ -132,7 +132,6 @@ def streaming(model: nn.Module, warm_up: int, lr: float, **options: int) -> Iter
     communicator = tdp.AllReduce(compression="int2")
     optimizer = tdp.Streaming(adamw(model.parameters(), lr), communicator, **options)
     optimizer.attach(model)
-    optimizer.attach(model)
     yield Parts(model, [optimizer], optimizer.finalize)
 
 

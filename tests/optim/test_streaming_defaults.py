@@ -105,6 +105,38 @@ def test_each_worker_trains_an_expert_of_its_own_and_the_fifth_stays(width, stac
     assert torch.equal(learnt[4], model.weights[4])
 
 
+@pytest.mark.parametrize("size", [2, 4])
+def test_workers_that_only_decay_an_expert_do_not_clip_its_trainer(size):
+    truth, gates = 0.3 * torch.randn(size, 32, 32), torch.eye(size, 5)
+    workers, optimizer = wrap(Experts(32, False), partial(optim.SGD, lr=1, weight_decay=1e-4), size)
+
+    def loss(_):
+        x = torch.randn(size, 32, 32)
+        return workers.loss(mse_loss, workers(x, gates), x @ truth)
+
+    train(optimizer, loss, 300)
+    learnt = torch.stack(list(workers.worker(0).weights))
+    assert (learnt[:size] - truth).square().mean().sqrt() < 0.03
+
+
+def test_workers_that_start_apart_do_not_swamp_the_correction_during_warm_up():
+    target, param = 0.1 * torch.randn(32, 32), torch.zeros(4, 32, 32, requires_grad=True)
+    optimizer = tdp.Streaming(optim.Adam([param]), tdp.SimulatedAllReduce(4, compression="int2"))
+    param.data.normal_(0, 0.1)
+    for step in range(300):
+        optimizer.param_groups[0]["lr"] = 0.003 * min((step + 1) / 100, (300 - step) / 200)
+        param.grad = param.detach() - target + 0.05 * torch.randn_like(param)
+        optimizer.step()
+    assert (param - target).square().mean().sqrt() < 0.01
+
+
+def test_a_model_that_is_attached_too_late_for_its_defaults_earns_a_warning():
+    workers, optimizer = wrap(nn.Embedding(5, 3), optim.Adam, attach=False)
+    train(optimizer, lambda _: workers.weight.sum(), 1)
+    with pytest.warns(UserWarning, match="attached after the first step"):
+        optimizer.attach(workers)
+
+
 @pytest.mark.parametrize(("size", "compression"), [(1, None), (3, None), (4, "int2")])
 def test_zeros_that_a_gradient_mask_keeps_stay_zeros(size, compression):
     layer, kept = nn.Linear(60, 50), torch.rand(50, 60) < 0.2

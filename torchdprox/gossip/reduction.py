@@ -97,7 +97,7 @@ class Options(NamedTuple):
 
     Attributes:
         clip: No message counts for more than this multiple of the median norm,
-        least_median: or of this, if it is larger.
+        least_median: or of this, if it is larger. Negated norms set the median only if all are.
         weights: One for each worker. Only their ratios count.
         feedback: An earlier `Reduction.error`, which this mean then makes up for.
     """
@@ -271,7 +271,9 @@ def _shares(norms: Tensor, options: Options) -> Tensor:
     """With the lower median, one good worker of two can limit the other."""
     if options.clip is None:
         return torch.ones_like(norms)
-    limit = options.clip * nonzero_median(norms[None])[0].clamp(min=options.least_median)
+    medians = nonzero_median(torch.stack([norms.clamp(min=0), norms.abs()]))
+    median = torch.where(medians[0] > 0, medians[0], medians[1])
+    limit, norms = options.clip * median.clamp(min=options.least_median), norms.abs()
     return torch.where(norms > limit, (limit / norms).clamp(min=_SMALLEST_SHARE), 1)
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdprox._shards import local_gradient
 from torchdprox.gossip.reduction import Pieces, Precisions, Reduction
 from torchdprox.optim.engine.bucket import present
 from torchdprox.optim.streaming import flights, inner_steps
@@ -23,10 +24,11 @@ from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.wrapping import prox_step
 
 _ADAPTIVE_KAPPA = 0.08
-_LOWEST, _HIGHEST, _SLOPE, _FADING = 0.01, 0.15, 0.1, 0.85  # Of κ under other optimizers.
+_LOWEST, _HIGHEST, _SLOPE, _COOLING = 0.01, 0.15, 0.1, 0.85  # Of κ under other optimizers.
 _RATE = 0.2  # Of the running means, for each exchange.
 _CORRECTION_SHARE = 0.5
-_FAINT = 1e-30  # The precision of a move that no gradient caused. It counts if no other does.
+_FAINT = 1e-24  # The precision of a move that no gradient caused. It counts if no other does.
+_LONGEST_STEP = 4  # Times the rate. An edit at every step can move a weight further than Adam does.
 
 
 class Correction:
@@ -43,22 +45,10 @@ class Correction:
         )
         return torch.stack(list(squares), dim=1)
 
-    def scales(self, moves: Sequence[Tensor]) -> list[Tensor]:
-        """Return each tile's `gradient_scales`, or nothing if the workers are to count alike."""
-        rule = self._rule
-        if not (rule.run.plan.strength and inner_steps.is_adaptive(rule.inner)):
-            return []
-        return [
-            inner_steps.gradient_scales(rule.inner, tile, q, by_entry=rule.is_tiny)
-            for tile, q in zip(self._fragment.tiles, moves, strict=True)
-        ]
-
-    def squares(self, gradients: Tensor, moves: Sequence[Tensor], scales: list[Tensor]) -> Tensor:
+    def squares(self, gradients: Tensor, moves: Sequence[Tensor]) -> Tensor:
         """Return the fields of `Squares`, for each worker and tile."""
         rule, of_corrections = self._rule, []
         of_moves = torch.stack(list(map(prox_step.squares, moves)), dim=1)
-        if scales:  # A worker that only decays a tile must not set the median for clipping.
-            of_moves *= torch.stack([own.any(1) for own in scales], dim=1)
         for tile in self._fragment.tiles:
             c = rule.state_of(tile.param).correction
             own = of_moves[:, :0] if c is None else present(tile.of(c), rule.communicator)
@@ -67,26 +57,46 @@ class Correction:
         return rule.worker_ranks.total(torch.stack(squares, dim=2))
 
     def precisions(
-        self, moves: Sequence[Tensor], scales: list[Tensor], rates: float, sent: Tensor | None
+        self, moves: Sequence[Tensor], rates: float, sent: Tensor | None
     ) -> tuple[Precisions | None, Tensor]:
         """Return p, given the sum of the moves' learning rates, and each worker's mean p.
 
         That mean is clipped, or one spike in a worker's gradients would outweigh all others.
         """
-        by_entry, clip = self._rule.is_tiny, self._rule.context.options["clip"]
-        if not (scales and sum(self._fragment.sizes)):
+        rule, fragment = self._rule, self._fragment
+        by_entry, clip = rule.is_tiny, rule.context.options["clip"]
+        if not (
+            rule.run.plan.strength and inner_steps.is_adaptive(rule.inner) and any(fragment.sizes)
+        ):
             return None, moves[0].new_zeros(len(moves[0]), 1)
-        p = torch.cat(scales, dim=1) / (rates or math.inf)
+        scales = [
+            inner_steps.gradient_scales(rule.inner, tile, q, by_entry=by_entry)
+            for tile, q in zip(fragment.tiles, moves, strict=True)
+        ]
+        longest = torch.cat([inner_steps.in_stretches(q, by_entry).abs().amax(2) for q in moves], 1)
+        p = torch.cat(scales, dim=1) / (longest / _LONGEST_STEP).clamp(min=rates or math.inf)
         level = p.sum(1, keepdim=True) / (p > 0).sum(1, keepdim=True).clamp(min=1)
         if clip and self._memory["level"]:
             p *= (clip * self._memory["level"] / level).clamp(max=1)
-        moved = [inner_steps.in_stretches(q, by_entry).abs().amax(2) > 0 for q in moves]
-        p = torch.where(torch.cat(moved, dim=1), p.clamp(min=_FAINT), p)
+        p = torch.where(longest > 0, p.clamp(min=_FAINT), p)
         precisions = Precisions.of(p, torch.cat([inner_steps.lengths(q, by_entry) for q in moves]))
         if sent is not None:
             lengths = precisions.stretches()[sent].cpu().bincount(minlength=p.shape[1])
             precisions = precisions._replace(lengths=lengths)
         return precisions if precisions.lengths.any() else None, level
+
+    def norm(self, squares: Tensor) -> Tensor:
+        """Return the length of each worker's move. It is negated if the worker has no gradient.
+
+        Those that only decay an expert must not set the median by which its trainer is clipped.
+        """
+        norm = squares[:, :, 1].sum(1).sqrt()
+        trains = torch.zeros_like(norm, dtype=torch.bool)
+        for tile in self._fragment.tiles:
+            if (gradient := local_gradient(tile.param)) is not None:
+                rows = present(tile.of(gradient.to_dense()), self._rule.communicator)
+                trains |= prox_step.squares(rows) > 0
+        return torch.where(self._rule.worker_ranks.any(trains), norm, -norm)
 
     def least_median(self) -> float:
         """Return the length of a move that clipping must allow: that which a part of c would cause.
@@ -157,5 +167,5 @@ def _gain(means: Squares, exchanges: int) -> float:
     if not (means.gradient and means.move):
         return 0.0
     kappa = _SLOPE * math.sqrt(means.correction / means.gradient)
-    kappa = min(_HIGHEST, max(kappa, _LOWEST, _HIGHEST * _FADING**exchanges))
+    kappa = min(_HIGHEST, max(kappa, _LOWEST, _HIGHEST * _COOLING**exchanges))
     return kappa * math.sqrt(means.gradient / means.move)

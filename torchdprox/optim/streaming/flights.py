@@ -33,7 +33,7 @@ class Flight(NamedTuple):
     first_round: int
     message: Tensor  # a − x, or x itself if it `resets`.
     sent: Tensor | None  # Which entries the message holds, unless it holds all.
-    norm: Tensor  # Over all of the worker's shards.
+    norm: Tensor  # See `Correction.norm`.
     least_median: float  # See `Correction.least_median`.
     statistics: Tensor  # See `statistics`.
     feedback: Tensor | None
@@ -51,7 +51,7 @@ class Landing(NamedTuple):
     means: list[Tensor]  # d
     changes: list[Tensor]  # p (d − q)
     squares: list[Squares]
-    decays: list[float]  # The share of an untouched weight that decay has taken.
+    decays: list[float]
     edited: bool  # On any worker, before it left.
     running: bool  # Whether any worker had a learning rate above zero.
     level: float  # The workers' median of their mean p.
@@ -106,7 +106,7 @@ def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:
         fragment.split(unpacked(flight, mean)),
         fragment.split(unpacked(flight, change)),
         squares=[Squares(*islice(figures, len(Squares._fields))) for _ in tiles],
-        decays=list(islice(figures, len(tiles))),
+        decays=[1 - taken for taken in islice(figures, len(tiles))],
         running=bool(next(figures)),
         edited=bool(next(figures)),
         level=next(figures),

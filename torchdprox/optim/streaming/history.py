@@ -10,6 +10,7 @@ import copy
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import mul
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -20,7 +21,8 @@ from torchdprox.optim.engine.bucket import working_dtype
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.rule import StreamingUpdate
 
-_OWN = ("flight", "local")  # Of a fragment's memory: what going back leaves as it is.
+# Of a fragment's memory: what follows the local steps, which going back does not undo.
+_OWN = ("flight", "decays", "velocity", "rates")
 
 
 class _Landing(NamedTuple):
@@ -29,6 +31,7 @@ class _Landing(NamedTuple):
     memory: dict[str, Any]  # The fragment's, before.
     state: list[list[Tensor]]  # Each tile's, before.
     jumps: list[Tensor]  # How far it moved each tile's weights.
+    decays: list[float]  # Those that it moved from the memory into the anchor.
 
 
 class History:
@@ -68,9 +71,11 @@ class History:
         kept = {name: copy.copy(value) for name, value in memory.items() if name not in _OWN}
         state = [[part.clone() for part in _changed(rule, tile)] for tile in fragment.tiles]
         before = [weights_of(rule, tile) for tile in fragment.tiles]
+        decays = memory["decays"]
         yield
+        decays = [then / (now or 1) for then, now in zip(decays, memory["decays"], strict=True)]
         jumps = [weights_of(rule, t).sub_(x) for t, x in zip(fragment.tiles, before, strict=True)]
-        self._landings.append(_Landing(rule.run.steps, index, kept, state, jumps))
+        self._landings.append(_Landing(rule.run.steps, index, kept, state, jumps, decays))
         self.landed += 1
 
     def go_back(
@@ -78,9 +83,9 @@ class History:
     ) -> None:
         """Undo landings. The moves that they counted are then in the weights again."""
         while self.landed > landed:
-            _, index, kept, state, jumps = self._landings.pop()
+            _, index, kept, state, jumps, decays = self._landings.pop()
             self.landed -= 1
-            memories[index].update(kept)
+            memories[index].update(kept, decays=list(map(mul, decays, memories[index]["decays"])))
             for tile, parts, jump in zip(fragments[index].tiles, state, jumps, strict=True):
                 for part, values in zip(_changed(rule, tile), parts, strict=False):
                     part.copy_(values)

@@ -23,7 +23,7 @@ _SECOND_MOMENTS = {
     optim.Adagrad: "sum",
 }
 _SHORTEST_STRETCH = 32  # Entries that share a precision, which takes a byte.
-_TINY = torch.finfo(torch.float32).tiny
+_SMALLEST_MOMENT = torch.finfo(torch.float32).tiny
 
 
 def rate(group: Group) -> float:
@@ -60,11 +60,11 @@ def gradient_scales(inner: Any, tile: Tile, move: Tensor, *, by_entry: bool) -> 
         return move.new_zeros(len(move), len(lengths(move, by_entry)))
     moments = present(tile.of(local(state[key])), tile.communicator)
     moments = in_stretches(moments.to(working_dtype(tile.param)), by_entry)
-    used = (moments > _TINY).to(moments.dtype)
+    used = (moments > _SMALLEST_MOMENT).to(moments.dtype)
     counts = used.sum(2)
-    logs = moments.clamp(min=_TINY).log_().mul_(used).sum(2) / counts
+    logs = moments.clamp(min=_SMALLEST_MOMENT).log_().mul_(used).sum(2) / counts
     squares = torch.where(counts > 0, logs.exp_(), 0)
-    if "betas" in tile.group:
+    if "betas" in tile.group and "step" in state:
         step = local(torch.as_tensor(state["step"])).reshape(-1)[0].to(squares.dtype)
         squares /= 1 - float(tile.group["betas"][1]) ** step
     return squares.sqrt_()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -104,6 +105,29 @@ class Streaming(Wrapper):
                 f"leaves again. Pass delay={every - 1} or less, or a larger every."
             )
         super().__init__(optimizer, communicator, prox, options, offload=offload, compile=compile)
+
+    def attach(self, *objects: Any) -> None:
+        """As for all optimizers. The model also tells embeddings, experts and adapters apart."""
+        known = len(self._attached.named_models())
+        super().attach(*objects)
+        new, axes = self._attached.named_models()[known:], int(self._communicator.rank is None)
+        if self._memory.get("introduced") and {*outer.defaults(new, axes).values()} - {
+            outer.Outer()
+        }:
+            warnings.warn(
+                "The model was attached after the first step, so its embeddings, experts and "
+                "adapters go on as ordinary matrices for now. Attach it right after wrapping.",
+                stacklevel=2,
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_options" in state and "_weights" not in state:  # Release 0.3.0, and its defaults.
+            old = {"outer_lr": 1.5, "outer_momentum": 0.5, "flatten": True}
+            state["_options"] |= {
+                name: None for name in old if state["_options"][name] == old[name]
+            }
+            state["_weights"] = [1.0] * state["_communicator"].local_workers
+        super().__setstate__(state)
 
     def _plan(self) -> Plan:
         topology = self._communicator.topology

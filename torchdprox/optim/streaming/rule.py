@@ -80,7 +80,7 @@ class StreamingUpdate(WrappingRule):
         a = self.shared(tile, state.anchor)
         torch.sub(a, x, out=x)
         if decay != 1:
-            untouched = a * (self.shared(tile, state.outer_velocity) == 0)
+            untouched = self._untouched(tile, a)
             x.sub_(untouched, alpha=1 - decay)
             # The inner optimizer has rounded at each step, but by little more than it decayed.
             rounding = 2 * (self.every + 1) * torch.finfo(tile.param.dtype).eps
@@ -112,8 +112,8 @@ class StreamingUpdate(WrappingRule):
         """
         state, options = self.state_of(tile.param), self.outer(tile)
         a, old = self.shared(tile, state.anchor), self.shared(tile, state.outer_velocity)
-        if decay:
-            a = a.sub(a * (old == 0), alpha=decay)
+        if decay != 1:
+            a = a.sub(self._untouched(tile, a), alpha=1 - decay)
         move, m = d, torch.hardshrink(old, 2 * _TRACE)
         if state.pruned is not None:
             pruned = self.shared(tile, state.pruned)
@@ -121,13 +121,13 @@ class StreamingUpdate(WrappingRule):
 
         if options.damps:
             torch.maximum(damping * _FADING, self._opposition(move, m), out=damping)
-        plain = torch.ones_like(damping) if paused else damping
-        m.mul_(options.outer_momentum * (1 - plain)).add_(move)
+        damping = torch.ones_like(damping) if paused else damping
+        m.mul_(options.outer_momentum * (1 - damping)).add_(move)
         u = move.add(m, alpha=options.outer_momentum)
         if options.flatten and not paused:
             block, stacked = self.context.options["flatten_block"], options.stacked
             u = on_whole(tile.param, lambda rows: flatten(rows[0], block, stacked=stacked)[None], u)
-        y = a - u.mul_(options.outer_lr * (1 - plain)).addcmul_(move, plain)
+        y = a - u.mul_(options.outer_lr * (1 - damping)).addcmul_(move, damping)
 
         m *= not paused
         m.masked_fill_((m.abs() < _TRACE) & ((old != 0) | (move != 0)), _TRACE)
@@ -135,6 +135,10 @@ class StreamingUpdate(WrappingRule):
             m = torch.where(pruned, torch.where(sent, d, old), m)
         tile.of(state.outer_velocity).copy_(m)
         return y
+
+    def _untouched(self, tile: Tile, anchor: Tensor) -> Tensor:
+        """Return the entries that no gradient has touched, with zeros for the others."""
+        return anchor * (self.shared(tile, self.state_of(tile.param).outer_velocity) == 0)
 
     def _opposition(self, d: Tensor, m: Tensor) -> Tensor:
         """Return 1 if d undoes m, as after an overshoot, and 0 if it does not."""
@@ -166,8 +170,7 @@ class StreamingUpdate(WrappingRule):
         state, x = self.state_of(tile.param), tile.of(local(tile.param))
         tile.of(state.anchor).copy_(anchor)
         if decay != 1:
-            untouched = anchor * (self.shared(tile, state.outer_velocity) == 0)
-            anchor = anchor.sub(untouched, alpha=1 - decay)
+            anchor = anchor.sub(self._untouched(tile, anchor), alpha=1 - decay)
         held = anchor.to(x.dtype)
         torch.where(edited.to(x.device), x, held, out=x)
         if state.remainder is not None:

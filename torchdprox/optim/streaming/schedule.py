@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -29,15 +29,15 @@ from torchdprox.optim.streaming.upgrade import upgrade
 from torchdprox.optim.wrapping import prox_step
 
 
-class LocalSteps(NamedTuple):
+class LocalSteps(TypedDict):
     """What the inner optimizer's options have done to a fragment."""
 
     decays: list[float]  # For each tile, x / a of a weight that no gradient touches.
-    velocity: float | None = None  # See `inner_steps.decay`.
-    rates: float = 0.0  # Their sum, since the fragment last left.
+    velocity: float | None  # See `inner_steps.decay`.
+    rates: float  # Their sum, since the fragment last left.
 
 
-class Memory(TypedDict):
+class Memory(LocalSteps):
     """What a fragment keeps from one exchange to the next, as plain data."""
 
     squares: list[Any]  # Each tile's running `Squares`.
@@ -47,7 +47,6 @@ class Memory(TypedDict):
     gradients: Tensor | None  # Each tile's squared g at the anchor, before local steps changed it.
     level: float  # The workers' median of their mean p, at the last exchange.
     damping: Tensor  # Of each tile's outer step.
-    local: Any  # The fields of `LocalSteps`.
     met: int  # The step since which these workers have been together. κ then starts high.
     edited: bool  # So the next flight resets the anchor.
     flight: Any  # The fields of a `Flight`, or None.
@@ -117,12 +116,11 @@ class StreamingRule(StreamingUpdate):
     def commit(self) -> None:
         for index, gradients in self._measured.items():
             self._memories[index]["gradients"] = gradients
-        for index, steps in enumerate(self._local):
-            rates = 0.0 if index in self._leaving else steps.rates
-            self._memories[index]["local"] = tuple(steps._replace(rates=rates))
+        for memory, steps in zip(self._memories, self._local, strict=True):
+            memory.update(steps)  # type: ignore[typeddict-item]
         while self._leaving:
             index, flight = self._leaving.popitem()
-            self._memories[index]["flight"] = tuple(flight)
+            self._memories[index].update({"flight": tuple(flight), "rates": 0.0})
         for index, memory in enumerate(self._memories):
             if memory["flight"] and Flight(*memory["flight"]).step + self.delay <= self.run.steps:
                 with self._recording(index):
@@ -159,16 +157,17 @@ class StreamingRule(StreamingUpdate):
 
     def _local_steps(self, index: int) -> LocalSteps:
         """Return them with the step that has begun, which may pass over some parameters."""
-        tiles, before = self._fragments[index].tiles, LocalSteps(*self._memories[index]["local"])
-        factor, velocity = inner_steps.decay(self.inner, tiles[0].group, before.velocity)
+        tiles, before = self._fragments[index].tiles, self._memories[index]
+        factor, velocity = inner_steps.decay(self.inner, tiles[0].group, before["velocity"])
         alone = self.communicator.size == 1
         decays = [
             decay
             if t.param in self.usage.unused or (alone and t.param.grad is None)
             else decay * factor
-            for t, decay in zip(tiles, before.decays, strict=True)
+            for t, decay in zip(tiles, before["decays"], strict=True)
         ]
-        return LocalSteps(decays, velocity, before.rates + inner_steps.rate(tiles[0].group))
+        rates = before["rates"] + inner_steps.rate(tiles[0].group)
+        return LocalSteps(decays=decays, velocity=velocity, rates=rates)
 
     # Leaving.
 
@@ -182,14 +181,13 @@ class StreamingRule(StreamingUpdate):
         shape, resets = (len(gradients), sum(fragment.sizes)), memory["edited"]
         message = torch.empty(shape, dtype=fragment.dtype, device=fragment.device)
         moves, correction = fragment.split(message), self._correction(index)
-        for tile, q, decay in zip(fragment.tiles, moves, steps.decays, strict=True):
+        for tile, q, decay in zip(fragment.tiles, moves, steps["decays"], strict=True):
             self._copy_weights(tile, q)
             if not resets:
                 self.move(tile, q, decay)
         sent = None if resets else self._sent_entries(fragment, step)
-        scales = [] if resets else correction.scales(moves)
-        squares = correction.squares(gradients, moves, scales)
-        precisions, level = correction.precisions(moves, scales, steps.rates, sent)
+        squares = correction.squares(gradients, moves)
+        precisions, level = correction.precisions(moves, steps["rates"], sent)
         edits = self._log().since(step - self.every)
         edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any().view(1, 1)
         running, checked = (
@@ -201,12 +199,14 @@ class StreamingRule(StreamingUpdate):
             first_round=self.run.round,
             message=message if sent is None else message[:, sent],
             sent=sent,
-            norm=squares[:, :, 1].sum(1).sqrt(),
+            norm=correction.norm(squares),
             least_median=correction.least_median(),
-            statistics=flights.statistics(squares, steps.decays, running, edited, level, checked),
+            statistics=flights.statistics(
+                squares, steps["decays"], running, edited, level, checked
+            ),
             feedback=correction.feedback() if running and not resets else None,
             resets=resets,
-            decays=steps.decays,
+            decays=steps["decays"],
             precisions=precisions and tuple(precisions),
         )
 
@@ -268,17 +268,14 @@ class StreamingRule(StreamingUpdate):
         edits = self._log().since(flight.step)
         masks = [] if flight.sent is None else fragment.split(flight.sent[None])
         damping = memory["damping"] = memory["damping"].to(result.medians, copy=True)
-        steps = LocalSteps(*memory["local"])
-        in_flight = [
-            now / (then or 1) for now, then in zip(steps.decays, flight.decays, strict=True)
-        ]
-        memory["local"] = tuple(steps._replace(decays=in_flight))
+        pairs = zip(memory["decays"], flight.decays, strict=True)
+        decays = memory["decays"] = [now / (then or 1) for now, then in pairs]
         for at, (tile, d) in enumerate(zip(fragment.tiles, landing.means, strict=True)):
             squares, sent = landing.squares[at], masks[at] if masks else None
             if flight.resets:
                 tile.of(self.state_of(tile.param).outer_velocity).zero_()
-                self.overwrite(tile, d, edits[tile.position], in_flight[at])
-            elif any(squares) or landing.decays[at] or d.is_meta:  # Or else no worker uses it.
+                self.overwrite(tile, d, edits[tile.position], decays[at])
+            elif any(squares) or landing.decays[at] != 1 or d.is_meta:  # Or else no worker uses it.
                 self.usage.heard(tile.param)
                 anchor = self.outer_step(
                     tile, d, landing.decays[at], sent, damping[at], not landing.running
@@ -287,7 +284,7 @@ class StreamingRule(StreamingUpdate):
                     self._record_step_size(tile, squares, flight.step)
                 if landing.running or prunes(tile.group):
                     anchor = self.prox(tile, anchor)
-                self.overwrite(tile, anchor, edits[tile.position], in_flight[at])
+                self.overwrite(tile, anchor, edits[tile.position], decays[at])
         self.gradients.terms_changed()
 
     def _record_step_size(self, tile: Tile, squares: Squares, step: int) -> None:
@@ -409,7 +406,9 @@ class StreamingRule(StreamingUpdate):
                 gradients=None,
                 level=0.0,
                 damping=torch.zeros(len(fragment.tiles), device="cpu"),
-                local=tuple(LocalSteps([1.0] * len(fragment.tiles))),
+                decays=[1.0] * len(fragment.tiles),
+                velocity=None,
+                rates=0.0,
                 met=met,
                 edited=False,
                 flight=None,

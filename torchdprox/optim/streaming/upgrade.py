@@ -21,7 +21,9 @@ def upgrade(rule: StreamingUpdate, fragments: list[Fragment], memories: list[Any
             continue
         weights = rule.context.memory["weights"] = [1.0] * rule.communicator.topology.size
         no_decay = [1.0] * len(fragment.tiles)
-        memory.update(level=0.0, local=(no_decay, None, 0.0), met=memory.get("met", 0))
+        memory.update(
+            level=0.0, decays=no_decay, velocity=None, rates=0.0, met=memory.get("met", 0)
+        )
         memory["damping"] = torch.zeros(len(no_decay), device="cpu")
         memory["gradients"] = memory["gradients"] and memory["gradients"][0]
         if memory["error"] is not None:  # The gains by which it would be fed back have changed.
