@@ -10,7 +10,7 @@ from torch.optim import lr_scheduler
 from torch.optim.swa_utils import AveragedModel
 
 from tests.checkpoint.test_resume import load, save
-from tests.training import BOTH, Job, same_data
+from tests.training import BOTH, Job, same_data, streaming
 
 SCHEDULES = {
     "cosine": lambda optimizer: lr_scheduler.CosineAnnealingLR(optimizer, 12),
@@ -48,7 +48,9 @@ def test_attached_objects_resume_bit_for_bit(make, early, schedule, tmp_path):
     unbroken, resumed = Job(make=make), Job(make=make)
     theirs = attach(unbroken, schedule)
     folder = save(train(unbroken, 6, *theirs), tmp_path)
-    assert json.loads((folder / "manifest.json").read_text())["format_version"] == (4 if make is streaming else 3)
+    assert json.loads((folder / "manifest.json").read_text())["format_version"] == (
+        4 if make is streaming else 3
+    )
     own = early and attach(resumed, schedule)
     save(load(resumed, tmp_path), tmp_path)  # States that still wait are saved too.
     load(resumed, tmp_path)
