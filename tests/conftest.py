@@ -12,6 +12,7 @@ torch.set_num_threads(1)
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out what is marked as slow")
+    parser.addoption("--rest", action="store_true", help="run only what --quick leaves out")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -27,6 +28,8 @@ def pytest_collection_modifyitems(config, items):
 
     if config.getoption("quick"):
         items[:] = filter(is_quick, items)
+    elif config.getoption("rest"):
+        items[:] = (item for item in list(items) if not is_quick(item))
 
 
 @pytest.fixture(autouse=True, scope="module")

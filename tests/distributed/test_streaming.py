@@ -22,6 +22,7 @@ CASES = {
     "path, sparse": (topology.path, "int2", {"prox": prox.Sparsity(0.5, 10)}),
     "directed and changing": (topology.one_peer_exponential, "int8", {"every": 3, "delay": 2}),
     "never repeating": (topology.random_matchings, "int2", {}),
+    "weighted": (None, "int2", {"weight": [5, 1, 0.3, 2]}),
 }
 
 
@@ -35,7 +36,10 @@ def network(name, size, *, real):
 
 
 def job_of(name, size, *, real):
-    return Job(network(name, size, real=real), make=streaming, **CASES[name][2])
+    options = CASES[name][2]
+    if "weight" in options and real:
+        options = options | {"weight": options["weight"][dist.get_rank()]}
+    return Job(network(name, size, real=real), make=streaming, **options)
 
 
 def broken_and_resumed(rank, size, folder):
@@ -70,6 +74,20 @@ def test_ranks_follow_the_simulator_and_resume_with_fragments_in_flight(ranks, n
     torch.testing.assert_close(torch.cat(weights), job.weights(), rtol=0, atol=1e-10)
     assert all(torch.equal(own, weights[0]) for own in weights)
     assert sum(sent) == job.communicator.bytes_sent
+
+
+def attached_on_one_rank(rank, size):
+    table = torch.nn.Embedding(4, 4)
+    optimizer = tdp.Streaming(torch.optim.Adam(table.parameters()), tdp.AllReduce(timeout=60))
+    if rank:
+        optimizer.attach(table)
+    table.weight.sum().backward()
+    with pytest.raises(ValueError, match=r"flatten=False.* on worker 1.*Attach the model on every"):
+        optimizer.step()
+
+
+def test_ranks_whose_outer_steps_would_differ_are_refused():
+    run_ranks(attached_on_one_rank, 2)
 
 
 class Watched(tdp.DistributedGossip):

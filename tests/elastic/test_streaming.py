@@ -6,6 +6,7 @@ import signal
 import threading
 from collections import Counter
 from contextlib import contextmanager
+from typing import ClassVar
 from unittest import mock
 
 import pytest
@@ -247,3 +248,51 @@ def test_simulated_workers_that_come_and_go_reach_their_optimum():
         optimizer.step()
     optimizer.finalize()
     assert problem([1, 2, 3, 4]).error(x) < 1e-5 < 1e-2 < whole.error(x)
+
+
+class WeightedSite:
+    """It trains the first row of a table, towards a number of its own."""
+
+    WEIGHTS: ClassVar = {"a": 6.0, "b": 1.0, "c": 3.0, "A": 13.0}
+
+    def __init__(self, run, name, inner, workers=1):
+        self.table, self.target = nn.Parameter(torch.ones(2, 256)), "abcA".index(name)
+        options = {"compression": "int2", "min_workers": workers}
+        self.gossip = run.gossip(name, tdp.topology.complete, **options)
+        weight = self.WEIGHTS[name]
+        self.optimizer = tdp.Streaming(
+            inner([self.table], 0.1), self.gossip, every=2, weight=weight
+        )
+        self.gossip.min_workers = 1
+
+    def train(self, until):
+        while self.optimizer.steps < until:
+            self.table.grad = (self.table.detach() - self.target) * torch.eye(2, 1)
+            self.optimizer.step()
+
+
+def test_weights_hold_through_a_loss_and_a_join():
+    with threaded() as run:
+        a, b, c = run.threads.map(lambda name: WeightedSite(run, name, torch.optim.SGD, 3), "abc")
+        train(run, [a, b, c], 21)
+        c.gossip.leave()
+        train(run, [a, b], 300)
+        assert (a.table[0] - 1 / 7).abs().max() < 0.005
+        joining = run.threads.submit(WeightedSite, run, "A", torch.optim.SGD)
+        wait_until(lambda: a.gossip._is_called() and b.gossip._is_called())
+        going_on = run.threads.map(lambda site: site.train(700), [a, b], timeout=60)
+        joining.result(60).train(700)
+        list(going_on)
+        assert (a.table[0] - (1 + 13 * 3) / 20).abs().max() < 0.005
+
+
+def test_an_unused_row_only_decays_through_a_landing_that_is_undone():
+    with threaded() as run:
+        a, b, c = run.threads.map(lambda name: WeightedSite(run, name, torch.optim.AdamW, 3), "abc")
+        train(run, [a, b, c], 17)
+        train(run, [b], 18)
+        c.gossip.leave()
+        wait_until(a.gossip._is_called)
+        train(run, [a, b], 100)
+        assert not a.optimizer.state[a.table]["outer_velocity"][1].any()
+        assert (a.table[1] - 0.999**100).abs().max() < 0.002
