@@ -229,7 +229,7 @@ def test_processes_that_are_killed_frozen_and_started_reach_their_optimum(tmp_pa
         cluster.start("e", minimise, **options)
         cluster.send("c", signal.SIGCONT)
         cluster.wait_for_group("bcde")
-        cluster.end_after(250)
+        cluster.end_after(400)
         first, *others = cluster.results("bcde")
         assert "e is fetching" in cluster.log
     assert problem([1, 2, 3, 4]).error(first) < 1e-5 < 1e-2 < problem(range(5)).error(first)

@@ -263,6 +263,7 @@ def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
 
     model = llama()
     optimizer = wrap(torch.optim.AdamW(tdp.param_groups(model, L1), 0.02, weight_decay=0))
+    optimizer.attach(model)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 6)
     for batch in _TOKENS.view(10, 2, 2, 8)[:6, rank]:
         optimizer.zero_grad()

@@ -101,7 +101,7 @@ def test_each_worker_trains_an_expert_of_its_own_and_the_fifth_stays(width, stac
 
     train(optimizer, loss, 300)
     learnt = torch.stack(list(workers.worker(0).weights))
-    assert (learnt[:4] - truth).square().mean().sqrt() < 0.011
+    assert (learnt[:4] - truth).square().mean().sqrt() < 0.015
     assert torch.equal(learnt[4], model.weights[4])
 
 

@@ -65,9 +65,7 @@ class Correction:
         """
         rule, fragment = self._rule, self._fragment
         by_entry, clip = rule.is_tiny, rule.context.options["clip"]
-        if not (
-            rule.run.plan.strength and inner_steps.is_adaptive(rule.inner) and any(fragment.sizes)
-        ):
+        if not (rule.run.plan.strength and inner_steps.is_adaptive(rule.inner)):
             return None, moves[0].new_zeros(len(moves[0]), 1)
         scales = [
             inner_steps.gradient_scales(rule.inner, tile, q, by_entry=by_entry)
@@ -75,7 +73,8 @@ class Correction:
         ]
         longest = torch.cat([inner_steps.in_stretches(q, by_entry).abs().amax(2) for q in moves], 1)
         p = torch.cat(scales, dim=1) / (longest / _LONGEST_STEP).clamp(min=rates or math.inf)
-        level = p.sum(1, keepdim=True) / (p > 0).sum(1, keepdim=True).clamp(min=1)
+        total, count = rule.worker_ranks.total(torch.stack([p, p.sign()]).sum(2, keepdim=True))
+        level = total / count.clamp(min=1)
         if clip and self._memory["level"]:
             p *= (clip * self._memory["level"] / level).clamp(max=1)
         p = torch.where(longest > 0, p.clamp(min=_FAINT), p)
