@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint package docs
+.PHONY: demo test test-rest test-all lint package docs
 
 demo: .venv/examples.installed
 	$(BIN)/torchrun --standalone --nproc-per-node 2 examples/train.py
@@ -11,6 +11,9 @@ demo: .venv/examples.installed
 
 test: .venv/test.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --quick
+
+test-rest: .venv/test.installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --rest
 
 test-all: .venv/test.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2

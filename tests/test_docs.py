@@ -71,6 +71,7 @@ def test_the_first_example_is_the_demo_and_learns_on_few_bytes(tmp_path):
     assert 0 < int(reports[-1][1].replace(",", "")) < ddp_bytes / 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code",
     [

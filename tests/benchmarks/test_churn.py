@@ -11,6 +11,7 @@ def test_random_events_end_in_one_accurate_model():
     assert churn.chaos(churn.Data.load(None), events=4, gap=4, calm=200, closed=True) > 0.85
 
 
+@pytest.mark.slow
 def test_streaming_also_outlives_its_coordinator_and_all_its_workers():
     upheavals = [sites.lose_coordinator, sites.lose_all]
     accuracy, _ = sites.ordeal(churn.Data.load(None), 4, upheavals, calm=50)

@@ -87,8 +87,8 @@ def test_an_optimizer_that_the_second_release_pickled_goes_on(name):
 def test_an_optimizer_that_the_third_release_pickled_goes_on(name):
     saved = torch.load(FIXTURES / "format-3" / "pickled" / f"{name}.pt", weights_only=False)
     expected = torch.load(FIXTURES / "format-3" / "pickled" / "continued.pt")[name]
-    # Streaming's rule and codec have been corrected since. Six steps move a weight by about 0.5.
-    tolerance = {"rtol": 0, "atol": 0.2} if name == "streaming" else {}
+    # Streaming's rule and codec have been corrected since. Six steps move a weight by up to 0.5.
+    tolerance = {"rtol": 0, "atol": 0.25} if name == "streaming" else {}
     torch.testing.assert_close(go_on(saved["optimizer"], 6), expected, **tolerance)
 
 

@@ -72,7 +72,7 @@ def all_cases(rank, world_size, members):
 @pytest.mark.parametrize(
     ("world_size", "members"), [(2, None), (1, None), (5, None), (4, [0, 2, 3])]
 )
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_ranks_follow_the_simulator(world_size, members):
     ranks = [result for result in run_ranks(all_cases, world_size, members) if result]
     for index, (graph, compression, options) in enumerate(cases(len(ranks))):

@@ -189,6 +189,7 @@ def uneven(rank, world_size, graph, options, steps, ahead, more, ending, path):
     return str(caught.value)
 
 
+@pytest.mark.slow(sample=4)
 @pytest.mark.parametrize(
     ("graph", "options", "steps", "ahead", "more", "ending"),
     [

@@ -237,7 +237,7 @@ def test_a_gradient_stays_on_the_host_with_its_offloaded_shard():
 
 @pytest.mark.filterwarnings("ignore:The gradient of worker 1")
 @pytest.mark.parametrize("third", [1, 0, 2])
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_a_mesh_follows_two_simulated_workers_through_a_checkpoint(tmp_path, third):
     for (make, operator, how), *ranks in zip(
         CASES[third::3], *run_ranks(on_mesh, 4, tmp_path, third, timeout=200), strict=True

@@ -263,6 +263,7 @@ def unevenly(worker):
     return weights(optimizer), optimizer.communicator.members
 
 
+@pytest.mark.slow
 def test_a_slow_worker_stays_and_one_that_is_out_of_step_goes(cluster):
     cluster.start("abc", unevenly, min_workers=3)
     cluster.wait_for_group("abc")

@@ -93,7 +93,7 @@ def train(worker, inside, kind, store=0):
         ("ddp", "DProx", True),
     ],
 )
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_a_worker_dies_and_rejoins_as_one(tmp_path, inside, kind, closed):
     def wait_for(sites):
         cluster.wait_for_group(processes(sites), size=len(sites))
@@ -163,7 +163,7 @@ def save_or_resume(worker, inside, store):
 
 
 @pytest.mark.parametrize("inside", ["ddp", "fsdp"])
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_workers_resume_from_their_own_disks_or_from_one(tmp_path, inside):
     def run(sites, store):
         cluster.start(processes(sites), save_or_resume, inside, store, min_workers=len(sites))

@@ -103,7 +103,7 @@ def weights_in(path):
 
 
 @each_kind_with("after_the_epoch", MAKERS)
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_follows_a_plain_loop_and_resumes(rank, folder, kind, after_the_epoch):
     delivered, final = plain_loop(kind)
     module = Module(kind)
@@ -190,7 +190,7 @@ def half_precision():
 
 @pytest.mark.parametrize("kind", ["DProx", "Decentralized"])
 @pytest.mark.parametrize("strategy", [True, False])
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow
 def test_clips_as_for_sgd(rank, folder, kind, strategy):
     """Both ranks get the same data, so that gossip changes nothing."""
 

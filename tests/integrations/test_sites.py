@@ -158,6 +158,7 @@ def test_a_site_that_was_left_out_or_kept_waiting_lines_up(sites, folder):
     assert saved(folder / "b") == [12, 14]
 
 
+@pytest.mark.slow
 def test_resumes_after_all_died(sites, folder):
     def both(folder, **options):
         run = train, sites.coordinate(), folder
@@ -214,6 +215,7 @@ def test_stops_early_alone_and_refuses_misuse(sites, folder):
     assert sites.start(misuse).result()
 
 
+@pytest.mark.slow
 def test_the_example(sites, folder):
     def site(name):
         (folder / f"{name}.txt").write_text(f"{name} has a text of its own. " * 30)

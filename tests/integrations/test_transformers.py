@@ -137,7 +137,7 @@ def test_follows_a_plain_loop(rank, folder):
     ],
     ids=["int8", "lora", "sparsity", "bf16"],
 )
-@pytest.mark.slow(sample=3)
+@pytest.mark.slow
 def test_resumes_bit_for_bit(rank, folder, build, options, arguments):
     def run(**resume):
         trainer = new_trainer(

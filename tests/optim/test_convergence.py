@@ -33,7 +33,7 @@ def test_from_constants_converges(name):
 
 
 @pytest.mark.parametrize("name", HARD_GRAPHS)
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_the_momentum_schedule_converges(name):
     problem, gossip = LeastSquares(HARD_GRAPHS[name].size), tdp.SimulatedGossip(HARD_GRAPHS[name])
     param = problem.start()
@@ -48,6 +48,7 @@ def test_one_round_is_safe_when_the_user_insists(name):
     assert problem.steps_to(1e-8, problem.tuned(problem.start(), HARD_GRAPHS[name], rounds=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", ["auto", 1, 4])
 @pytest.mark.parametrize("graph", [topology.ring(12), HARD_GRAPHS["one-peer"]], ids=repr)
 def test_one_worker_is_fifty_times_steeper(graph, rounds):
@@ -169,6 +170,7 @@ def test_float32_does_not_drift(graph):
     assert problem.error(param) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", ["int8", "int4"])
 @pytest.mark.parametrize("graph", [topology.ring(8), topology.one_peer_exponential(8)], ids=repr)
 def test_compression_costs_few_steps_and_no_accuracy(graph, compression):

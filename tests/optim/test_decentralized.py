@@ -180,7 +180,7 @@ def test_operators_are_exact_in_any_metric(operator, name):
 
 @pytest.mark.parametrize("every", [1, 8])
 @pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_adam_finds_the_zeros_of_badly_scaled_logistic_regression(grouped, every):
     scales = torch.logspace(-0.7, 1, 12)[torch.randperm(12)].double()
     features = torch.randn(800, 12).double()

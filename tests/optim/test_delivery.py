@@ -226,6 +226,7 @@ def saving_to_a_full_disk(rank, size, path):
     assert list(path.iterdir()) == [good]
 
 
+@pytest.mark.slow
 def test_a_failed_write_is_named_on_every_rank_and_cleaned_up(tmp_path):
     run_ranks(saving_to_a_full_disk, 2, tmp_path)
 

@@ -117,6 +117,7 @@ def resumed(state, saved):
     return optimizer, params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format_3", [False, True])
 @pytest.mark.parametrize("edited_before_saving", [False, True])
 def test_a_run_resumes_with_another_number_of_threads(format_3, edited_before_saving, threads):

@@ -19,6 +19,7 @@ SCALES = torch.stack(
 ).flatten()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "communicator",
     [

@@ -85,6 +85,7 @@ class Experts(nn.Module):
         return torch.einsum("bi,eio,e->bo", x, torch.stack(list(self.weights)), gates)
 
 
+@pytest.mark.slow(sample=3)
 @pytest.mark.parametrize("stacked", [True, False], ids=["one tensor", "a tensor each"])
 @pytest.mark.parametrize("width", [8, 32])
 def test_each_worker_trains_an_expert_of_its_own_and_the_fifth_stays(width, stacked):
@@ -246,6 +247,7 @@ def test_workers_count_by_their_weights(inner):
     assert (param - WEIGHTS @ targets / 1000).square().mean().sqrt() < 0.015
 
 
+@pytest.mark.slow
 def test_weights_hold_through_losses_joins_and_a_checkpoint_that_had_others():
     targets, param = torch.randn(4, 20), torch.zeros(4, 20, requires_grad=True)
 

@@ -39,6 +39,7 @@ def some_options(seed):
     return network, options | {name: draw(values) for name, values in choices.items()}
 
 
+@pytest.mark.slow(sample=2)
 @pytest.mark.parametrize("seed", range(21))
 def test_untouched_weights_move_as_under_the_inner_optimizer_alone(seed):
     (network, options), make_inner = some_options(seed), INNER[seed % len(INNER)]
@@ -101,6 +102,7 @@ def test_no_codec_changes_the_gain_of_a_block(kind, columns, compile):
     assert len(quantised[0, : codec.format.width].unique()) <= kind.level_count
 
 
+@pytest.mark.slow(sample=8)
 @pytest.mark.parametrize("seed", range(16))
 def test_it_converges_wherever_the_inner_optimizer_does(seed):
     """Curvatures reach up to the inner optimizer's limit, and the workers' optima differ."""
@@ -178,6 +180,7 @@ def architecture(name):
     return model, {"input_ids": tokens, "labels": tokens if "LM" in task else labels}
 
 
+@pytest.mark.slow(sample=4)
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_the_properties_hold_on_hugging_face_models(name, monkeypatch):
     def checked_encode(reduction, pieces, kind, encode=Reduction._encode):

@@ -148,6 +148,7 @@ def test_no_float64_on_the_device():
         fit.solve(prox.L1(0.2), lr=1, max_steps=2)
 
 
+@pytest.mark.slow
 def test_real_ranks():
     ((found, after_nan_on_one_rank),) = set(run_ranks(solve_on_rank, 3))
     assert after_nan_on_one_rank == "diverged"

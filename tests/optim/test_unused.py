@@ -94,6 +94,7 @@ def three_ranks(rank, size):
     return torch.stack(results)
 
 
+@pytest.mark.slow
 def test_ranks_leave_alone_what_none_uses_and_train_what_one_does():
     for result in run_ranks(three_ranks, 3, timeout=200):  # (x − 4) + x + 0.5 = 0
         torch.testing.assert_close(result, torch.full_like(result, 1.75), rtol=0, atol=5e-3)

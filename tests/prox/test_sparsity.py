@@ -91,7 +91,7 @@ def test_the_share_rises_gradually_and_workers_settle_on_one_mask(make):
 
 
 @BOTH
-@pytest.mark.slow(sample=2)
+@pytest.mark.slow
 def test_a_pruned_weight_that_becomes_useful_returns(make):
     param = torch.zeros(8, requires_grad=True)
     optimizer = make([param], 0.02, prox=Sparsity(0.5, 1000))
