@@ -111,9 +111,8 @@ class Streaming(Wrapper):
         known = len(self._attached.named_models())
         super().attach(*objects)
         new, axes = self._attached.named_models()[known:], int(self._communicator.rank is None)
-        if self._memory.get("introduced") and {*outer.defaults(new, axes).values()} - {
-            outer.Outer()
-        }:
+        kinds = outer.defaults(new, axes).values() if self._memory.get("introduced") else ()
+        if any(kind != outer.Outer() for kind in kinds):
             warnings.warn(
                 "The model was attached after the first step, so its embeddings, experts and "
                 "adapters go on as ordinary matrices for now. Attach it right after wrapping.",
@@ -123,9 +122,8 @@ class Streaming(Wrapper):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" in state and "_weights" not in state:  # Release 0.3.0, and its defaults.
             old = {"outer_lr": 1.5, "outer_momentum": 0.5, "flatten": True}
-            state["_options"] |= {
-                name: None for name in old if state["_options"][name] == old[name]
-            }
+            options = state["_options"]
+            options |= {name: None for name in old if options[name] == old[name]}
             state["_weights"] = [1.0] * state["_communicator"].local_workers
         super().__setstate__(state)
 
@@ -153,12 +151,8 @@ class Streaming(Wrapper):
 def _checked_weights(weight: Any, communicator: Communicator) -> list[float]:
     """Return one for each worker in this process."""
     workers = communicator.local_workers
-    is_one = (
-        isinstance(weight, str)
-        or not isinstance(weight, Iterable)
-        or not getattr(weight, "ndim", 1)
-    )
-    weights = [weight] * workers if is_one else list(weight)
+    is_list = isinstance(weight, Iterable) and getattr(weight, "ndim", 1) > 0
+    weights = list(weight) if is_list and not isinstance(weight, str) else [weight] * workers
     if len(weights) != workers or isinstance(weight, Mapping):
         wanted = f"a list of {workers}" if communicator.rank is None else "this worker's own number"
         raise ValueError(f"weight must be {wanted}, got {weight!r}.")

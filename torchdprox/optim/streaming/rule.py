@@ -104,6 +104,7 @@ class StreamingUpdate(WrappingRule):
         decay: float,
         sent: Tensor | None,
         damping: Tensor,
+        *,
         paused: bool,
     ) -> Tensor:
         """Return the new y, and keep the new m and `damping`.

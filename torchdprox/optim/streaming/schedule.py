@@ -159,13 +159,11 @@ class StreamingRule(StreamingUpdate):
         """Return them with the step that has begun, which may pass over some parameters."""
         tiles, before = self._fragments[index].tiles, self._memories[index]
         factor, velocity = inner_steps.decay(self.inner, tiles[0].group, before["velocity"])
-        alone = self.communicator.size == 1
-        decays = [
-            decay
-            if t.param in self.usage.unused or (alone and t.param.grad is None)
-            else decay * factor
-            for t, decay in zip(tiles, before["decays"], strict=True)
-        ]
+        decays = list(before["decays"])
+        for at, tile in enumerate(tiles):
+            is_idle = self.communicator.size == 1 and tile.param.grad is None
+            if not (is_idle or tile.param in self.usage.unused):
+                decays[at] *= factor
         rates = before["rates"] + inner_steps.rate(tiles[0].group)
         return LocalSteps(decays=decays, velocity=velocity, rates=rates)
 
@@ -190,10 +188,8 @@ class StreamingRule(StreamingUpdate):
         precisions, level = correction.precisions(moves, steps["rates"], sent)
         edits = self._log().since(step - self.every)
         edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any().view(1, 1)
-        running, checked = (
-            inner_steps.rate(fragment.tiles[0].group) != 0,
-            self._checked(fragment, step),
-        )
+        running = inner_steps.rate(fragment.tiles[0].group) != 0
+        columns = edited, level, self._checked(fragment, step)
         return Flight(
             step=step,
             first_round=self.run.round,
@@ -201,9 +197,7 @@ class StreamingRule(StreamingUpdate):
             sent=sent,
             norm=correction.norm(squares),
             least_median=correction.least_median(),
-            statistics=flights.statistics(
-                squares, steps["decays"], running, edited, level, checked
-            ),
+            statistics=flights.statistics(squares, steps["decays"], running, *columns),
             feedback=correction.feedback() if running and not resets else None,
             resets=resets,
             decays=steps["decays"],
@@ -278,7 +272,7 @@ class StreamingRule(StreamingUpdate):
             elif any(squares) or landing.decays[at] != 1 or d.is_meta:  # Or else no worker uses it.
                 self.usage.heard(tile.param)
                 anchor = self.outer_step(
-                    tile, d, landing.decays[at], sent, damping[at], not landing.running
+                    tile, d, landing.decays[at], sent, damping[at], paused=not landing.running
                 )
                 if landing.running:
                     self._record_step_size(tile, squares, flight.step)
