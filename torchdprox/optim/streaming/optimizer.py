@@ -50,7 +50,7 @@ class Streaming(Wrapper):
         weight: This worker's weight in the mean loss, such as its number of rows. Only ratios
             count. The simulator takes one for each worker.
         outer_lr: The anchor's learning rate, relative to the workers' mean move. By default it is
-            1.4, or 1.3 for adapters, and falls to 1 with no momentum while the moves swing.
+            1.4, or 1.3 for adapters and 1 under `Sparsity`, and is damped while the moves swing.
         outer_momentum: The anchor's Nesterov momentum, in [0, 1). By default it is 0.5, or 0 for
             adapters.
         flatten: Even out the singular values of a matrix's update. By default, that is done for

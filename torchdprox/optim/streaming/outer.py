@@ -34,6 +34,7 @@ class Outer(NamedTuple):
 _EMBEDDING = Outer(flatten=False)  # Its rows are separate vectors, and most are seldom used.
 _EXPERTS = Outer(stacked=True)
 _ADAPTER = Outer(outer_lr=1.3, outer_momentum=0.0)  # The gains of its two factors multiply.
+PRUNED_LR = 1.0  # Sparse runs want a high inner rate, which leaves less room for the outer one.
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ from torchdprox.optim.engine.rule import Context
 from torchdprox.optim.engine.slots import Carry, Slot
 from torchdprox.optim.streaming.flatten import flatten
 from torchdprox.optim.streaming.fragments import Tile
-from torchdprox.optim.streaming.outer import Outer, defaults
+from torchdprox.optim.streaming.outer import PRUNED_LR, Outer, defaults
 from torchdprox.optim.wrapping import prox_step
 from torchdprox.optim.wrapping.rule import PULL_STEPS, WrappingRule, WrappingState
 
@@ -67,6 +67,8 @@ class StreamingUpdate(WrappingRule):
 
     def outer(self, tile: Tile) -> Outer:
         usual = self._defaults.get(tile.param, Outer())
+        if prunes(tile.group):
+            usual = usual._replace(outer_lr=PRUNED_LR)
         return usual.under(self.context.options, tile.group)
 
     @cached_property
