@@ -19,7 +19,7 @@ from benchmarks.harness.ranks import on_ranks
 from benchmarks.harness.texts import load_texts
 from benchmarks.llama.methods import METHODS, PERIODS
 from benchmarks.llama.steps import AXES, LONGEST, Count, count_steps
-from benchmarks.llama.training import FULL, Cost, llama, step_cost, warm_up_of
+from benchmarks.llama.training import FULL, TINY, Cost, llama, step_cost, warm_up_of
 from examples.character_model import Corpus
 
 LINKS = {"100 Mbit/s": (100, 0), "500 Mbit/s": (500, 0), "100 Mbit/s, 50 ms": (100, 0.05)}
@@ -132,16 +132,20 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME")
     parser.add_argument("--links", nargs="*", choices=LINKS, default=LINKS, metavar="LINK")
     parser.add_argument("--turns", type=int, default=3, help="timings of each method on a link")
+    parser.add_argument("--tiny", action="store_true", help="only count steps, on the tiny Llama")
+    parser.add_argument("--period", type=int, help="the only one that the peers try")
+    parser.add_argument("--counted", metavar="FILE", help="earlier output, whose steps still hold")
     parser.add_argument("--cache", help="keeps each run's loss; empty it when the code changes")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
-    size = llama(Corpus(load_texts(args.texts)), FULL).num_parameters()
-    print(f"A Llama of {size:,} parameters")
+    size = TINY if args.tiny else FULL
+    print(f"A Llama of {llama(Corpus(load_texts(args.texts)), size).num_parameters():,} parameters")
     names = list(dict.fromkeys(["DDP", *args.methods]))
-    counts = [Count(*c) for c in on_ranks(count_steps, args.texts, names, args.steps, args.cache)]
-    for count in counts:
-        losses = ", ".join(f"{loss:.3f} after {steps}" for steps, loss in count.losses)
-        print(f"{count.name:19} {count.steps:4.0f} steps  {count.setting}  {losses}")
+    task = args.texts, names, args.steps, size, args.period, args.counted, args.cache
+    counts = [Count(*count) for count in on_ranks(count_steps, *task)]
+    print(*counts, sep="\n")
+    if args.tiny:
+        return
     most = LONGEST * args.steps
     results = {link: race(args.texts, counts, link, args.turns, most) for link in args.links}
     if args.plot:

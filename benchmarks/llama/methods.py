@@ -22,7 +22,6 @@ from torchdprox.optim.streaming.flatten import _orthogonalised
 
 # These trade the time of a step for the number of steps, so the best one depends on the link.
 PERIODS = tuple({"every": every} for every in (4, 8, 16))
-BLOCKS = tuple({"every": 4, "flatten_block": block} for block in (128, 64))
 POWER_SGD_RANKS = tuple({"rank": rank} for rank in (4, 8, 16))
 
 
@@ -81,8 +80,8 @@ def muon(model: nn.Module, warm_up: int | None, lr: float) -> Iterator[Parts]:
     """torch's, on the blocks' matrices. It gets our float32 iteration, as bfloat16 is slow here."""
 
     def in_float32(update: Tensor, *_: object) -> Tensor:
-        x = update / update.norm().clamp(min=1e-7)
-        return _orthogonalised(x.T).T if len(x) > x.shape[1] else _orthogonalised(x)
+        x = update[None] / update.norm().clamp(min=1e-7)
+        return (_orthogonalised(x.mT).mT if x.shape[1] > x.shape[2] else _orthogonalised(x))[0]
 
     matrices = {param: None for param in model.model.layers.parameters() if param.ndim == 2}
     first = torch.optim.Muon(list(matrices), lr, 0.01, adjust_lr_fn="match_rms_adamw")
@@ -128,9 +127,9 @@ def _manager() -> Iterator[Any]:
 
 
 @contextmanager
-def streaming(model: nn.Module, warm_up: int, lr: float, **options: int) -> Iterator[Parts]:
+def streaming(model: nn.Module, warm_up: int, lr: float) -> Iterator[Parts]:
     communicator = tdp.AllReduce(compression="int2")
-    optimizer = tdp.Streaming(adamw(model.parameters(), lr), communicator, **options)
+    optimizer = tdp.Streaming(adamw(model.parameters(), lr), communicator)
     optimizer.attach(model)
     yield Parts(model, [optimizer], optimizer.finalize)
 
@@ -147,7 +146,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "DDP": Method(ddp, {"lr": 0.008}, pooled=True),
-    "Streaming": Method(streaming, {"lr": 0.008}, PERIODS + BLOCKS),
+    "Streaming": Method(streaming, {"lr": 0.008}),
     "DDP, fp16 hook": Method(fp16_hook, {"lr": 0.008}),
     "DDP, PowerSGD hook": Method(power_sgd, {"lr": 0.008}, POWER_SGD_RANKS, begins_as_ddp=True),
     "PostLocalSGD": Method(post_local_sgd, {"lr": 0.008}, PERIODS, begins_as_ddp=True),

@@ -5,10 +5,13 @@
 3. A method's schedule is made longer or shorter, until two runs lie on either side of DDP's loss.
 """
 
+import ast
 import math
+import re
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch.distributed as dist
@@ -16,7 +19,7 @@ import torch.distributed as dist
 from benchmarks.harness.search import Cache, Setting, descend, digest
 from benchmarks.harness.texts import load_texts
 from benchmarks.llama.methods import METHODS
-from benchmarks.llama.training import FULL, TINY, Size, final_loss
+from benchmarks.llama.training import TINY, Size, final_loss
 from examples.character_model import Corpus
 
 TUNING_SEED, SEED = 1000, 0
@@ -35,6 +38,20 @@ class Count(NamedTuple):
     steps: float  # Infinite if the longest run fell short.
     losses: list[tuple[int, float]]  # Of its runs on the full model, by their length.
 
+    def __str__(self) -> str:
+        losses = ", ".join(f"{loss:.3f} after {steps}" for steps, loss in self.losses)
+        return f"{self.name:19} {self.steps:4.0f} steps  {self.setting}  {losses}"
+
+
+def read_counts(path: str) -> list[Count]:
+    """Return the counts that an earlier run has printed."""
+    counts = []
+    lines = re.findall(r"^(\S.*?) +(\d+|inf) steps  ({.*})(.*)$", Path(path).read_text(), re.M)
+    for name, steps, setting, runs in lines:
+        losses = [(int(n), float(loss)) for loss, n in re.findall(r"(\S+) after (\d+)", runs)]
+        counts.append(Count(name, ast.literal_eval(setting), float(steps), losses))
+    return counts
+
 
 def steps_to(target: float, loss: Callable[[int], float], first: int, most: float) -> float:
     """Interpolate between the two runs, in the logarithm of their steps."""
@@ -52,9 +69,17 @@ def steps_to(target: float, loss: Callable[[int], float], first: int, most: floa
 
 
 def count_steps(
-    texts: Sequence[str], names: Sequence[str], steps: int, folder: str | None
+    texts: Sequence[str],
+    names: Sequence[str],
+    steps: int,
+    shape: Sequence[int],
+    period: int | None,
+    earlier: str | None,
+    folder: str | None,
 ) -> list[Count]:
-    contents = load_texts(texts)
+    """Methods that an `earlier` run has counted are left as they were, if DDP's loss is the same."""
+    contents, model = load_texts(texts), Size(*shape)
+    known = read_counts(earlier) if earlier else []
     corpus, data, cache = Corpus(contents, 512), digest(contents), Cache(folder)
     dist.barrier()  # All have read the cache.
 
@@ -72,10 +97,12 @@ def count_steps(
         return descend(partial(loss, size, TUNING_SEED, name), start, axes)
 
     rates, tiny = AXES["lr"], tuned(TINY, "DDP", METHODS["DDP"].start)
-    narrower = rates[rates.index(tiny["lr"]) - 4]  # By the ratio of the widths.
-    full = tuned(FULL, "DDP", {"lr": narrower})
+    narrower = rates[rates.index(tiny["lr"]) - round(2 * math.log2(model.width / TINY.width))]
+    full = known[0].setting if known else tuned(model, "DDP", {"lr": narrower})
     shift = rates.index(full["lr"]) - rates.index(tiny["lr"])
-    target = loss(FULL, SEED, "DDP", full)
+    target = loss(model, SEED, "DDP", full)
+    if known and abs(target - known[0].losses[0][1]) > TIE:
+        raise ValueError(f"DDP ends at {target:.3f}, unlike in {earlier}. Leave out --counted.")
 
     def count(name: str, variant: Setting) -> Count:
         if name in ("DDP", "DDP, fp16 hook"):  # The hook is granted DDP's steps.
@@ -84,9 +111,15 @@ def count_steps(
         setting = setting | {"lr": rates[max(0, rates.index(setting["lr"]) + shift)]}
 
         def after(length: int) -> float:
-            return losses.setdefault(length, loss(FULL, SEED, name, setting, length))
+            return losses.setdefault(length, loss(model, SEED, name, setting, length))
 
         needed = steps_to(target, after, steps, LONGEST * steps)
         return Count(name, setting, needed, sorted(losses.items()))
 
-    return [count(name, variant) for name in names for variant in METHODS[name].variants]
+    def counts(name: str) -> list[Count]:
+        variants = [
+            v for v in METHODS[name].variants if not period or v.get("every") in (period, None)
+        ]
+        return [c for c in known[1:] if c.name == name] or [count(name, v) for v in variants]
+
+    return [each for name in names for each in counts(name)]
