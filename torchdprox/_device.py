@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import time
 from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,8 @@ def _slice_size() -> int:
 
 
 SLICE = _slice_size()  # Entries for each thread.
+_PINNING = ("cuda", "xpu")  # Their copies run beside the host only from and to pinned memory.
+_POLL = 2e-4  # Seconds.
 
 
 @contextmanager
@@ -36,16 +40,89 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu
 
 
-def all_finite(tensor: Tensor) -> bool:
-    """`isfinite().all()`, without its temporaries, which are larger than the tensor."""
+def extremes(tensor: Tensor) -> Tensor:
+    """Return two numbers, which are finite only if all entries are. It needs no temporaries."""
     if tensor.numel() and tensor.is_floating_point() and tensor.element_size() > 1:
-        tensor = torch.stack(tensor.aminmax())
-    return bool(tensor.isfinite().all())
+        return torch.stack(tensor.aminmax())
+    return tensor
+
+
+def all_finite(tensor: Tensor) -> bool:
+    return bool(extremes(tensor).isfinite().all())
 
 
 def read(vector: Tensor) -> list[Any]:
     """Wait for a vector's values. The meta device, which has none, gives zeros."""
     return [0.0] * len(vector) if vector.is_meta else vector.tolist()
+
+
+def read_flags(flags: Sequence[Tensor]) -> list[bool]:
+    """Wait for many one-element tensors at once."""
+    together = [flag.reshape(()).to(flags[0].device) for flag in flags]
+    return list(map(bool, read(torch.stack(together)))) if flags else []
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait until the device has done all that is queued."""
+    if device.type == "mps":
+        torch.mps.synchronize()
+    elif wait := getattr(getattr(torch, device.type, None), "synchronize", None):
+        wait(device)
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, without waiting for the work that is queued there."""
+    if tensor.is_cpu and device.type in _PINNING:
+        tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
+
+
+@functools.lru_cache(1024)
+def constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a vector that is needed again and again. It must not be written to."""
+    with torch.inference_mode(False):
+        return upload(torch.tensor(values, dtype=dtype, device="cpu"), device)
+
+
+def repeated(values: Tensor, counts: Sequence[int]) -> Tensor:
+    """Repeat each column, without asking the device for the result's size."""
+    on_device = constant(tuple(counts), torch.int32, values.device)
+    return values.repeat_interleave(on_device, 1, output_size=sum(counts))
+
+
+def joined(columns: Sequence[Tensor]) -> Tensor:
+    """Put matrices side by side. A single one is not copied."""
+    return torch.cat(list(columns), dim=1) if columns[1:] else columns[0]
+
+
+def flushed(tensor: Tensor, floor: float, out: Tensor | None = None) -> Tensor:
+    """Return it with zeros for the entries up to `floor`. MPS may lack `hardshrink`."""
+    if tensor.is_cpu or tensor.is_cuda:
+        return torch.hardshrink(tensor, floor, out=out)
+    return torch.mul(tensor, tensor.abs() > floor, out=out)
+
+
+@contextmanager
+def exact_products(device: torch.device) -> Iterator[None]:
+    """Turn off autocast and TF32, so that workers with other settings get the same products."""
+    backends: Any = torch.backends
+    switches = [backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)]
+    newer = [(s, s.fp32_precision) for s in switches if hasattr(s, "fp32_precision")]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # Only the newer switches have been set.
+        older = "highest"
+    casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    rounds = older != "highest" or any(value not in ("none", "ieee") for _, value in newer)
+    with ExitStack() as restore:
+        if casts:
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        if rounds:
+            for switch, value in newer:
+                restore.callback(setattr, switch, "fp32_precision", value)
+            restore.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
+        yield
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -78,35 +155,79 @@ class Scratch:
                 buffer = self._buffers[key] = template.new_empty(template.numel())
         return buffer[: template.numel()].view(template.shape)
 
+    def clear(self) -> None:
+        self._buffers.clear()
+
     def __reduce__(self) -> tuple[type[Scratch], tuple[()]]:
         return Scratch, ()
 
 
-class LateReader:
-    """Hands tensors' values to the host once they are there, without waiting for CUDA.
+class Download:
+    """Copies of one device's tensors, on their way to the host. Nothing has waited for them.
 
-    Args:
-        waits: Wait after all, for processes that must act on the values at the same step.
+    A flag is copied last, so a thread that must not touch the device can tell that they are there.
+    Tensors of the host stand for themselves, and those of the meta device give zeros.
     """
 
-    def __init__(self, waits: bool = False) -> None:
-        self._waits = waits
-        self._pending: deque[tuple[Tensor, Any, Any]] = deque()
+    def __init__(self, *tensors: Tensor) -> None:
+        device = tensors[0].device
+        self._copies, self._flag, self._event = list(tensors), None, None
+        if device.type == "meta":
+            self._copies = [torch.zeros_like(tensor, device="cpu") for tensor in tensors]
+        elif device.type in ("cpu", "mps"):  # MPS has no pinned memory.
+            self._copies = [tensor.cpu() for tensor in tensors]
+        else:
+            sources = [*tensors, constant((1,), torch.bool, device)]
+            host: Any = {"device": "cpu", "pin_memory": device.type in _PINNING}
+            *self._copies, self._flag = (
+                torch.empty(t.shape, dtype=t.dtype, **host) for t in sources
+            )
+            for copy, source in zip([*self._copies, self._flag.zero_()], sources, strict=True):
+                copy.copy_(source, non_blocking=True)
+            if stream := getattr(getattr(torch, device.type, None), "current_stream", None):
+                self._event = stream(device).record_event()
+
+    @property
+    def has_arrived(self) -> bool:
+        return self._flag is None or bool(self._flag)
+
+    def poll(self) -> list[Tensor]:
+        """Wait for the copies, on any thread."""
+        while not self.has_arrived:
+            time.sleep(_POLL)
+        return self._copies
+
+    def wait(self) -> list[Tensor]:
+        """Wait for them on the thread that owns the device, which also learns of its errors."""
+        if self._event is not None and not self.has_arrived:
+            self._event.synchronize()
+        return self.poll()
+
+
+class LateReader:
+    """Hands tensors' values to the host once they are there, without waiting for the device.
+
+    Args:
+        lockstep: A device's values come exactly one call late, for processes that must act on
+            them at the same step.
+    """
+
+    def __init__(self, lockstep: bool = False) -> None:
+        self._lockstep, self._calls = lockstep, 0
+        self._pending: deque[tuple[Download, int, Any]] = deque()
 
     def put(self, tensor: Tensor, label: Any = None) -> None:
-        if tensor.is_cuda and not self._waits:
-            copy = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True)
-            copy.copy_(tensor, non_blocking=True)
-            event = torch.cuda.current_stream(tensor.device).record_event()
-            self._pending.append((copy, event, label))
-        elif not tensor.is_meta:
-            self._pending.append((tensor.cpu(), None, label))
+        self._pending.append((Download(tensor), self._calls + 2 - tensor.is_cpu, label))
 
     def arrived(self) -> Iterator[tuple[Any, Any]]:
         """Yield (values, label) for what has arrived, in order."""
-        while self._pending and (self._pending[0][1] is None or self._pending[0][1].query()):
-            copy, _, label = self._pending.popleft()
-            yield copy.tolist(), label
+        self._calls += 1
+        while self._pending:
+            download, due, label = self._pending[0]
+            if not (due <= self._calls if self._lockstep else download.has_arrived):
+                return
+            self._pending.popleft()
+            yield download.wait()[0].tolist(), label
 
     def __reduce__(self) -> tuple[type[LateReader], tuple[bool]]:
-        return LateReader, (self._waits,)
+        return LateReader, (self._lockstep,)

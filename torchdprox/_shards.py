@@ -127,7 +127,7 @@ class WorkerRanks:
         """Sum in place over the ranks."""
         for group in self._groups:
             _GUARD.get()()
-            message = values.to(host_or_device(group)) if values.is_cpu else values
+            message = values.to(_host_or_device(group)) if values.is_cpu else values
             dist.all_reduce(message, group=group)
             values.copy_(message)
         return values
@@ -153,7 +153,7 @@ def _on_mesh(param: Any, shard: Tensor) -> Any:
     )
 
 
-def host_or_device(group: Any) -> str:
+def _host_or_device(group: Any) -> str:
     """Where values from the host must be for the group to send them."""
     devices = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
     return "cpu" if "cpu" in devices else devices[0]
@@ -161,7 +161,7 @@ def host_or_device(group: Any) -> str:
 
 def _all_gather_bytes(own: Tensor, group: Any) -> list[Tensor]:
     """Return each rank's bytes, padded to the longest."""
-    device = host_or_device(group)
+    device = _host_or_device(group)
     longest = torch.tensor(len(own), device=device)
     dist.all_reduce(longest, dist.ReduceOp.MAX, group)
     padded = nn.functional.pad(own, (0, int(longest) - len(own))).to(device)

@@ -62,6 +62,8 @@ def steps_to(target: float, loss: Callable[[int], float], first: int, most: floa
         other = round(steps / STRETCH if is_ahead else steps * STRETCH)
         if other > 1.05 * most:
             return math.inf
+        if abs(loss(other) - target) <= TIE:
+            return other
         if (loss(other) <= target) != is_ahead:
             share = (loss(steps) - target) / (loss(steps) - loss(other))
             return steps * (other / steps) ** share
@@ -77,7 +79,7 @@ def count_steps(
     earlier: str | None,
     folder: str | None,
 ) -> list[Count]:
-    """Methods that an `earlier` run has counted are left as they were, if DDP's loss is the same."""
+    """What an `earlier` run has counted is not run again, if DDP's loss is the same."""
     contents, model = load_texts(texts), Size(*shape)
     known = read_counts(earlier) if earlier else []
     corpus, data, cache = Corpus(contents, 512), digest(contents), Cache(folder)

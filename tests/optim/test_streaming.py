@@ -13,7 +13,13 @@ from tests.problems import LeastSquares
 from tests.reference import flattened, streaming_steps
 from tests.training import Job, streaming, wrapped
 from torchdprox import prox, topology
-from torchdprox.optim.streaming.flatten import flatten
+from torchdprox.optim.streaming.flatten import blend_, even_out_
+
+
+def flatten(d, *, stacked=False):
+    even_out_([evened := d.clone()], max(d.shape), stacked=stacked)
+    blend_(result := d.clone(), evened)
+    return result
 
 
 @pytest.mark.parametrize(

@@ -183,7 +183,7 @@ def architecture(name):
 @pytest.mark.slow(sample=4)
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_the_properties_hold_on_hugging_face_models(name, monkeypatch):
-    def checked_encode(reduction, pieces, kind, encode=Reduction._encode):
+    def checked_encode(reduction, pieces, kind, encode=Reduction._encode, **_):
         before, codes = pieces.clone(), encode(reduction, pieces, kind)
         width = kind(pieces.flatten(0, 1), Scratch()).format.width
         assert_gain_is_kept(before, reduction._decode(codes, kind), width)

@@ -38,14 +38,10 @@ class Fusion:
                 stacklevel=2,
             )
 
-    def of(self, tensor: Tensor) -> Fused | None:
+    def of(self, tensor: Tensor, *, compiling: bool = True) -> Fused | None:
         """Return the kernels for the tensor's device, or None where the plain code serves."""
         if type(local(tensor)) not in (Tensor, nn.Parameter):
             return None
-        return (
-            self._on_host
-            if tensor.is_cpu
-            else self._on_device
-            if tensor.is_cuda or tensor.is_xpu
-            else None
-        )
+        is_traced = tensor.is_cuda or tensor.is_xpu
+        fused = self._on_host if tensor.is_cpu else self._on_device if is_traced else None
+        return fused if compiling or isinstance(fused, Native) else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from torchdprox.elastic import rounding
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.crew import Crew
 from torchdprox.elastic.fetching import Chunk, Fetch, Supplier, cut, service_of
+from torchdprox.elastic.host_view import HostView
 from torchdprox.elastic.links import Links
 from torchdprox.elastic.tls import Port
 from torchdprox.gossip.communicator import Communicator
@@ -41,13 +41,17 @@ class CatchUp:
         self._crew = crew
         self._member, self._contact, self._port, self._timeout = member, contact, port, timeout
         self._fetch: Fetch | None = None
-        alive = weakref.ref(member)  # The port's thread must not keep the worker in the run.
+        self._view = view = HostView(member, timeout / 2)
 
         def look() -> Any:
-            own = alive()
-            return own and (own.common(), contact.settings, patience)
+            common = view.look()
+            return common and (common, contact.settings, patience)
 
         self._supplier = port.services[service_of(contact.status.id)] = Supplier(look)
+
+    def serve(self) -> None:
+        """Call this often, between changes of the state. Only this thread may read a device."""
+        self._view.serve()
 
     def fetch(self) -> None:
         """Copy the anchor from the workers that are ahead, unless that has been done."""
@@ -90,7 +94,8 @@ class CatchUp:
         sent = {
             peer: {} if is_needy else self._copies_of(claims[peer], common.epoch) for peer in needy
         }
-        update = _Update(communicator, links, tensors, cut(common), sent)
+        on_host = [tensor.detach().cpu() for tensor in tensors]
+        update = _Update(communicator, links, on_host, cut(common), sent)
         update.share_grids(self._crew)
         for copies in fetched.values():
             update.received |= copies

@@ -33,7 +33,7 @@ from torchdprox.optim.participant import Participant
 from torchdprox.topology import complete
 
 _HEARTBEAT_TIMEOUT = timedelta(seconds=10)
-_PUBLISH_EVERY = 0.5  # Seconds. The figures may have to be read from a device.
+_PUBLISH_EVERY = 0.5  # Seconds.
 
 
 class ElasticGossip(DistributedGossip):
@@ -169,12 +169,14 @@ class ElasticGossip(DistributedGossip):
         self._group.begin_operation()
         with self._operating():
             if kind == "step":
+                if time.monotonic() - self._published > _PUBLISH_EVERY:
+                    self._publish()  # Before the step, whose own figures a device has yet to send.
                 result = self._step(action)
             elif self._joined:
                 result = self._together(kind, action)
             else:
                 return self._join(optimizer, action)
-        if kind != "step" or time.monotonic() - self._published > _PUBLISH_EVERY:
+        if kind != "step":
             self._publish()
         return result
 

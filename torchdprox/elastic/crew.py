@@ -18,6 +18,7 @@ from torchdprox import _shards
 from torchdprox.elastic.protocol import Refused
 from torchdprox.elastic.quorum import NoCoordinator
 from torchdprox.gossip.communicator import GossipError
+from torchdprox.gossip.transports.host_group import host_group
 
 T = TypeVar("T")
 _ERRORS = (Refused, NoCoordinator, GossipError, ValueError)
@@ -111,9 +112,9 @@ class Crew:
     def _highest(self, own: int) -> int:
         if self.group is None:
             return own
-        message = torch.tensor(int(own), device=_shards.host_or_device(self.group))
+        message = torch.tensor(int(own), device="cpu")
         with self._watching():
-            dist.all_reduce(message, dist.ReduceOp.MAX, self.group)
+            dist.all_reduce(message, dist.ReduceOp.MAX, host_group(self.group))
             return int(message)
 
     @contextlib.contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import os
 import threading
 import time
 import weakref
@@ -21,6 +20,7 @@ from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.links import POLL, Links
 from torchdprox.gossip.communicator import Wait
 from torchdprox.gossip.transports.base import Message, in_background
+from torchdprox.gossip.transports.host_group import open_gloo
 from torchdprox.gossip.transports.process_group import is_broken_link
 
 _CONNECT_POLL = 0.01
@@ -42,7 +42,10 @@ class GlooLinks(Links):
 
     def connect(self, timeout: timedelta) -> None:
         contact, store = self._contact, _Store()
-        building = in_background(lambda: _gloo(store, self, contact.own_host, timeout))
+        # It listens where the coordinator sees this worker.
+        building = in_background(
+            lambda: open_gloo(store, self.rank, self.size, contact.own_host, timeout)
+        )
         try:
             while not futures.wait([building], _CONNECT_POLL).done:
                 outlook = contact.report(addresses=dict(store.own))
@@ -188,14 +191,3 @@ class _Store(dist.Store):
         while not all(key in self.own or key in self.others for key in keys):
             if self.given_up.wait(_CONNECT_POLL):
                 raise RuntimeError("The group was given up.")
-
-
-def _gloo(store: _Store, links: Links, host: str, timeout: timedelta) -> Any:
-    """Listen where the coordinator sees this worker, since the host's name may be loopback."""
-    backend: Any = dist.ProcessGroupGloo
-    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
-    where = {"interface": interface} if interface else {"hostname": host}
-    options = backend._Options()
-    options._devices, options._timeout = [backend.create_device(**where)], timeout
-    options._threads = 1
-    return backend(store, links.rank, links.size, options)

@@ -28,6 +28,7 @@ class Request:
         timeout: After this long, workers that do not come are left out.
         patience: After this long, the wait is given up.
         prepare: Is called before asking to join workers that have newer state.
+        meanwhile: Is called many times a second.
     """
 
     def __init__(
@@ -37,7 +38,9 @@ class Request:
         timeout: float,
         patience: float,
         prepare: Callable[[], None] = lambda: None,
+        meanwhile: Callable[[], None] = lambda: None,
     ) -> None:
+        self._meanwhile = meanwhile
         self._contact, self._patience, self._prepare = contact, patience, prepare
         self._overdue = time.monotonic() + timeout - waited
         self._silent = waited > 0.9 * timeout
@@ -103,6 +106,7 @@ class Request:
         return self._contact.status.term > 0 or outlook.ahead < self._patience / 2
 
     def _look(self, **changes: object) -> Outlook | None:
+        self._meanwhile()
         contact, now = self._contact, time.monotonic()
         if contact.closed:
             raise GossipError("This worker has left the run.")

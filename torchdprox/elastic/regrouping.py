@@ -92,6 +92,11 @@ class Regrouping:
     def begin_operation(self) -> None:
         self._began = time.monotonic()
         self._tries.clear()
+        self._serve()
+
+    def _serve(self) -> None:
+        if self._catch_up:
+            self._catch_up.serve()
 
     def took_part(self) -> None:
         """Note that the group has completed an operation with this worker."""
@@ -186,7 +191,8 @@ class Regrouping:
         verdict, self._contact.active = Verdict(), None
         while not self.own(verdict.members):  # The others are in the middle of something.
             waited = time.monotonic() - self._began
-            verdict = Request(self._contact, waited, timeout, patience, prepare).verdict(note)
+            request = Request(self._contact, waited, timeout, patience, prepare, self._serve)
+            verdict = request.verdict(note)
             self._require_welcome(verdict, note)
         if self._crew.size > 1:  # If another process has stalled, no quorum may wait for this one.
             self._contact.report(asking=False)

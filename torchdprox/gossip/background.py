@@ -1,4 +1,8 @@
-"""Runs exchanges on a thread of their own, while the user's code computes."""
+"""Runs exchanges on a thread of their own, while the user's code computes.
+
+That thread works on host memory only, and never compiles. NCCL and MPS bear no second thread, and
+torch.compile would rewind the user's random numbers.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,7 @@ class _Job:
 class Background:
     """The exchanges of one transport that are under way.
 
-    They take turns in an order that depends on no timing, since NCCL matches messages by order.
+    They take turns in an order that depends on no timing, since messages match by their order.
     """
 
     def __init__(self) -> None:
@@ -47,6 +51,10 @@ class Background:
         self._orders: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._thread: threading.Thread | None = None
         self._unfinished: list[futures.Future[None]] = []
+
+    @property
+    def is_current_thread(self) -> bool:
+        return threading.current_thread() is self._thread
 
     def start(self, turns: Iterator[None], count: int, steps: int) -> futures.Future[None]:
         """Spread `count` turns over this call and the next, so that `steps` calls finish them."""
@@ -57,13 +65,13 @@ class Background:
             _ALL.add(self)
         job = _Job(turns, -(-count // steps), steps, futures.Future())
         self._unfinished = [*(done for done in self._unfinished if not done.done()), job.done]
-        self._orders.put(_on_side_stream(lambda: self._take_turns(job)))
+        self._orders.put(lambda: self._take_turns(job))
         return job.done
 
     def finish(self, timeout: float | None = None) -> None:
         """Wait until the transport is free. Errors stay with their exchanges."""
-        if self._unfinished and threading.current_thread() is not self._thread:
-            self._orders.put(_on_side_stream(lambda: self._take_turns(None)))
+        if self._unfinished and not self.is_current_thread:
+            self._orders.put(lambda: self._take_turns(None))
             futures.wait(self._unfinished, timeout)
             self._unfinished = []
 
@@ -104,22 +112,6 @@ def _serve(orders: SimpleQueue[Callable[[], None] | None]) -> None:
         while order := orders.get():
             order()
             del order  # Or it would keep its owner alive.
-
-
-def _on_side_stream(action: Callable[[], None]) -> Callable[[], None]:
-    """On CUDA, run after what has been launched so far, and beside what will be."""
-    if not torch.cuda.is_initialized():
-        return action
-    device, launched = torch.cuda.current_device(), torch.cuda.current_stream().record_event()
-
-    def run() -> None:
-        torch.cuda.set_device(device)
-        if torch.cuda.current_stream() == torch.cuda.default_stream():
-            torch.cuda.set_stream(torch.cuda.Stream())
-        launched.wait()
-        action()
-
-    return run
 
 
 @atexit.register

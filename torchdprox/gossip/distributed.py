@@ -32,8 +32,8 @@ class DistributedGossip(RankCommunicator):
         group: A gloo or NCCL process group; by default the whole world. Or a `Transport`, which
             then has its own time-out.
         timeout: How long to wait for a neighbour, in seconds or as a `timedelta`. The default is
-            ten minutes on gloo. On NCCL the default leaves this to the process group's watchdog,
-            so that the host never waits for the GPU.
+            ten minutes. For messages over NCCL, the default leaves this to the process group's
+            watchdog, so that the host never waits for the GPU.
         compression: None, "int8", "int4" or "int2".
     """
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchdprox import _wire
-from torchdprox._device import LateReader
 from torchdprox.gossip.agreement import EQUAL_STEPS_FIX
 from torchdprox.gossip.background import Background
 from torchdprox.gossip.communicator import Communicator, Transfers, Wait
@@ -36,7 +35,6 @@ class RankCommunicator(Communicator):
     def __init__(self, topology: Any, transport: Transport, compression: str | None) -> None:
         super().__init__(topology, rank=transport.rank, compression=compression)
         self._transport = transport
-        self._stamps = LateReader()
         self.global_ranks = transport.global_ranks
 
     @property
@@ -140,9 +138,8 @@ class RankCommunicator(Communicator):
         self, round: int, layout: int, senders: list[int], receivers: list[int], kind: str = ""
     ) -> Wait:
         transport = self._transport
-        device = transport.wire_device(torch.device("cpu"))
         values = round, layout, transport.step
-        own = torch.tensor(values, device="cpu").to(device, non_blocking=True)
+        own = torch.tensor(values, device="cpu")
         theirs = [(peer, torch.empty_like(own)) for peer in senders]
         sends = [(peer, own) for peer in receivers]
         if self.private_stamps and not kind:
@@ -153,10 +150,7 @@ class RankCommunicator(Communicator):
         def wait() -> None:
             arrive()
             for peer, stamp in theirs:
-                at_once = round < 0 or transport.blocks(device)
-                self._stamps.put(stamp.cpu() if at_once else stamp, (peer, values))
-            for stamp, expected in self._stamps.arrived():
-                self._require_match(stamp, *expected)
+                self._require_match(stamp.tolist(), peer, values)
 
         return wait
 

@@ -1,4 +1,8 @@
-"""The workers' weighted mean, reduced in pieces: worker j averages piece j, and sends it to all."""
+"""The workers' weighted mean, reduced in pieces: worker j averages piece j, and sends it to all.
+
+The caller's thread encodes the message and decodes the mean, on the message's device. Between
+processes, all that lies between the two happens on the host, where any thread may work.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdprox._device import Scratch, read
-from torchdprox._kernels import Fused
+from torchdprox._device import Download, Scratch, constant, upload
+from torchdprox._kernels import Fusion
 from torchdprox.gossip.channels import Channel, Task
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.compression import Codec
@@ -19,11 +23,12 @@ from torchdprox.gossip.relay import Routes, relay, round_trip
 _LARGEST, _SMALLEST_SHARE = 1e15, 1e-30
 # A precision's byte stands for zero, for next to nothing, or for 2⁻⁴² to 2⁴².
 _CODES_PER_OCTAVE = 3
-_PRECISIONS = torch.tensor(
-    [0.0, 1e-24, *(2 ** (code / _CODES_PER_OCTAVE) for code in range(-126, 128))],
-    dtype=torch.float64,
-    device="cpu",
-)
+_PRECISIONS = (0.0, 1e-24, *(2 ** (code / _CODES_PER_OCTAVE) for code in range(-126, 128)))
+
+
+def averaging_device(communicator: Communicator, device: torch.device) -> torch.device:
+    """Return where the pieces of a message from `device` are averaged."""
+    return torch.device("cpu") if communicator.size > communicator.local_workers else device
 
 
 class Pieces:
@@ -45,9 +50,14 @@ class Pieces:
     def join(self, pieces: Tensor) -> Tensor:
         return pieces.flatten(-2)[..., : self.length]
 
-    def own(self, vector: Tensor) -> Tensor:
-        """Return the piece of each worker in this process."""
-        return self.cut(vector.unsqueeze(0))[0, self.owners]
+    def own_runs(self, lengths: Tensor, device: torch.device) -> Tensor:
+        """For a vector in runs of these lengths, return the run of each entry of the own pieces."""
+        owners = range(self.count)[self.owners]
+        start, stop = owners.start * self.width, owners.stop * self.width
+        ends = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).clamp_(start, stop)
+        ends[-1] = stop  # The padding belongs to the last.
+        counts = upload(ends.diff().int(), device)
+        return torch.repeat_interleave(counts, output_size=stop - start).view(-1, self.width)
 
     def spread(self, own: Tensor) -> Tensor:
         """Return a vector for each worker in this process, with zeros beside its own piece."""
@@ -69,13 +79,8 @@ class Precisions(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor, lengths: Tensor) -> Precisions:
-        codes = (values.log2() * _CODES_PER_OCTAVE).round_().clamp_(-127, 127)
-        return cls(torch.where(values > 0, codes, -128).to(torch.int8), lengths)
-
-    def stretches(self) -> Tensor:
-        """Return the stretch of each entry."""
-        lengths = self.lengths.to(self.codes.device, torch.int32, non_blocking=True)
-        return torch.repeat_interleave(lengths, output_size=int(self.lengths.sum()))
+        codes = values.log2().mul_(_CODES_PER_OCTAVE).round_().clamp_(-127, 127)
+        return cls(codes.masked_fill_(values == 0, -128).to(torch.int8), lengths)
 
     def cut(self, pieces: Pieces) -> tuple[Tensor, list[int], Tensor]:
         """Return the codes that each piece needs, their number, and their index in own pieces."""
@@ -87,9 +92,9 @@ class Precisions(NamedTuple):
         )
         counts = (last - first + 1).tolist()
         needed = (first[:, None] + torch.arange(max(counts), device="cpu")).minimum(last[:, None])
-        needed = needed.to(device, non_blocking=True)
-        index = (pieces.own(self.stretches()) - needed[pieces.owners, :1]).clamp_(min=0)
-        return self.codes[:, needed], counts, index
+        needed = upload(needed, device)
+        index = pieces.own_runs(self.lengths, device) - needed[pieces.owners, :1]
+        return self.codes[:, needed], counts, index.clamp_(0, max(counts) - 1)
 
 
 class Options(NamedTuple):
@@ -100,15 +105,17 @@ class Options(NamedTuple):
         least_median: or of this, if it is larger. Negated norms set the median only if all are.
         weights: One for each worker. Only their ratios count.
         feedback: An earlier `Reduction.error`, which this mean then makes up for.
+        length: That of the message, if an earlier `Reduction.codes` is given in its place.
     """
 
     codec: type[Codec] | None = None
-    fused: Fused | None = None
+    fusion: Fusion | None = None
     clip: float | None = None
     least_median: float = 0.0
     weights: Sequence[float] | None = None
     precisions: Precisions | None = None
     feedback: Tensor | None = None
+    length: int | None = None
 
 
 class _Part(NamedTuple):
@@ -127,11 +134,10 @@ class Reduction(Channel):
     follows is set once the channel has run.
 
     Attributes:
-        error: The mean of w p (q − d), for each worker's own piece.
-        medians: Of each statistic, over the workers where it is not zero.
-        figures: The same, on the host.
-        shares: Below 1 for each worker that was clipped.
-        distance: After `outcome`, the root mean square length of this process's clipped d − q.
+        codes: The quantised message, by piece. It is there from the start.
+        message: Only its sum, which is all that screening needs.
+        error: The mean of w p (q − d), for each worker's own piece, on the `averaging_device`.
+        distance: After `outcome`, the length of all clipped d − q in this process.
     """
 
     def __init__(
@@ -142,84 +148,112 @@ class Reduction(Channel):
         communicator: Communicator,
         options: Options,
     ) -> None:
-        self.message, self._communicator, self._options = message, communicator, options
+        self._communicator, self._options, self._dtype = communicator, options, norm.dtype
         self.rounds = self.row_bytes = 0  # It counts its own bytes.
-        self.pieces = pieces = Pieces(message.shape[1], communicator)
-        self._statistic_pieces = Pieces(statistics.shape[1], communicator)
+        self.pieces = Pieces(
+            message.shape[1] if options.length is None else options.length, communicator
+        )
+        self._reply = options.codec and (options.codec.reply or options.codec)
+        if options.length is None:
+            # On an accelerator, the error for a message that is not finite comes after it has left.
+            finite = self.pieces.cut(message).nan_to_num_(0, 0, 0).clamp_(-_LARGEST, _LARGEST)
+            self.message = message.sum(1, keepdim=True)
+            self.codes = self._encode(finite, options.codec)
+        else:
+            self.message, self.codes = norm.new_zeros(len(norm), 1), message
+        self._site = averaging_device(communicator, message.device)
+        self._feedback = None if options.feedback is None else options.feedback.to(self._site)
+        self._inputs = [self.codes, norm, statistics, *(options.precisions or ())[:1]]
+        self._download = Download(*self._inputs) if self._site.type == "cpu" else None
+
+    def await_device(self) -> None:
+        """Wait until the message has left the device, on the thread that learns of its errors."""
+        if self._download:
+            self._download.wait()
+
+    def run(self, first_round: int) -> Task:
+        pieces, options = self.pieces, self._options
+        own, norm, statistics, *codes = self._download.poll() if self._download else self._inputs
+        statistic_pieces = Pieces(statistics.shape[1], self._communicator)
+        parts = [
+            _Part(own, [own.shape[2]] * pieces.count),
+            _Part(norm.view(-1, 1, 1).expand(-1, pieces.count, 1), [1] * pieces.count),
+            _Part(statistic_pieces.cut(statistics), statistic_pieces.lengths),
+        ]
+        index = None
+        if options.precisions is not None:
+            needed, counts, index = options.precisions._replace(codes=codes[0]).cut(pieces)
+            parts.append(_Part(needed, counts))
+        there, back = round_trip(self._communicator.topology, first_round)
+        theirs, norms, numbers, *precisions = yield from self._move(
+            parts, there, first_round, to_all=False
+        )
+
         weights = torch.tensor(
             options.weights or [1] * pieces.count, dtype=norm.dtype, device="cpu"
         )
-        self._weights = (weights / weights.mean()).to(norm.device, non_blocking=True)
-        self._reply = options.codec and (options.codec.reply or options.codec)
-        # Here, and not on the thread that runs it, whose allocator would keep the room for itself.
-        # On an accelerator, the error for a message that is not finite comes after it has left.
-        finite = pieces.cut(message).nan_to_num_(0, 0, 0).clamp_(-_LARGEST, _LARGEST)
-        self._own = self._encode(finite, options.codec)
-        self._parts = [
-            _Part(self._own, [self._own.shape[2]] * pieces.count),
-            _Part(norm.view(-1, 1, 1).expand(-1, pieces.count, 1), [1] * pieces.count),
-            _Part(self._statistic_pieces.cut(statistics), self._statistic_pieces.lengths),
-        ]
-        if options.precisions is not None:
-            codes, counts, self._index = options.precisions.cut(pieces)
-            self._parts.append(_Part(codes, counts))
-
-    def run(self, first_round: int) -> Task:
-        there, back = round_trip(self._communicator.topology, first_round)
-        self.message = self.message.new_empty(0)  # It has been screened.
-        theirs, norms, numbers, *precisions = yield from self._move(
-            self._parts, there, first_round, to_all=False
-        )
-
-        self._shares = _shares(norms[0, :, 0], self._options)
-        answer = self._average(theirs, *precisions)
-        del theirs
+        weights = upload(weights / weights.mean(), self._site)
+        self._shares = _shares(norms[0, :, 0], options)
+        self._kept = (self._shares * weights).sum() / weights.sum()
+        factors = (self._shares * weights / pieces.count).view(1, -1, 1)
+        if precisions:
+            factors = factors * _decoded(precisions[0], self._dtype)
+        answer = self._average(theirs, factors, index)
+        del theirs, index
         parts = [
-            _Part(answer, [answer.shape[2]] * self.pieces.count),
-            _Part(nonzero_median(numbers), self._statistic_pieces.lengths),
+            _Part(answer, [answer.shape[2]] * pieces.count),
+            _Part(nonzero_median(numbers), statistic_pieces.lengths),
         ]
         later = first_round + there.rounds
         self._mean, numbers = yield from self._move(parts, back, later, to_all=True)
+        medians = statistic_pieces.join(numbers)[0].nan_to_num(0, 0, 0)
+        self._figures = Download(self._shares, self._kept, medians)
 
-        self.medians = self._statistic_pieces.join(numbers)[0].nan_to_num(0, 0, 0)
-        # On an accelerator, this also waits until all of the above is there.
-        self.shares, self.figures = read(self._shares), read(self.medians)
+    def figures(self) -> tuple[list[float], Tensor]:
+        """Return each worker's share, which is below 1 if it was clipped, and on the host the
+        median of each statistic over the workers where it is not zero."""
+        shares, _, medians = self._figures.wait()
+        return shares.tolist(), medians
 
     def outcome(self) -> tuple[Tensor, Tensor]:
         """Return d as one row, less what clipping has taken from the workers, and p (d − q)."""
-        for tensor in (self._own, self._mean, self._shares, self.medians, self.error):
-            if tensor is not None and tensor.is_cuda:  # They were made on another stream.
-                tensor.record_stream(torch.cuda.current_stream(tensor.device))
-        mean = self.pieces.join(self._decode(self._mean, self._reply))
-        change = self.pieces.join(self._decode(self._own, self._options.codec))
-        torch.sub(mean, change, out=change).mul_(self._shares[self.pieces.owners, None])
-        self.distance = torch.linalg.vector_norm(change) / len(change) ** 0.5
+        (shares, kept, _), device = self._figures.wait(), self.codes.device
+        mean = self.pieces.join(self._decode(upload(self._mean, device), self._reply))
+        change = self.pieces.join(self._decode(self.codes, self._options.codec))
+        torch.sub(mean, change, out=change)
+        if (shares < 1).any():
+            change *= upload(shares[self.pieces.owners, None], device)
+        self.distance = torch.linalg.vector_norm(change)
         if (precisions := self._options.precisions) is not None:
-            change *= _decoded(precisions.codes, change).index_select(1, precisions.stretches())
-        return mean.mul_((self._shares * self._weights).sum() / self._weights.sum()), change
+            lengths, values = (
+                upload(precisions.lengths, device),
+                _decoded(precisions.codes, self._dtype),
+            )
+            change *= values.repeat_interleave(lengths, 1, output_size=change.shape[1])
+        return mean if kept == 1 else mean.mul_(float(kept)), change
 
-    def _average(self, theirs: Tensor, precisions: Tensor | None = None) -> Tensor:
+    def _average(self, theirs: Tensor, factors: Tensor, index: Tensor | None) -> Tensor:
         """Return the codes of the mean of each worker's own piece, and note their error."""
-        factors = (self._shares * self._weights / self.pieces.count).view(1, -1, 1)
-        if precisions is not None:
-            factors = factors * _decoded(precisions, factors)
 
         def for_entries(values: Tensor) -> Tensor:
-            if precisions is None:
+            if index is None:
                 return values
-            return values.gather(2, self._index[:, None].expand(-1, values.shape[1], -1))
+            return values.gather(2, index[:, None].expand(-1, values.shape[1], -1))
 
-        total = self.message.new_zeros(len(theirs), 1, self.pieces.width)
+        total = factors.new_zeros(len(theirs), 1, self.pieces.width)
         at_once = len(theirs)  # A rank decodes one after another, which takes less memory.
         for codes, own in zip(theirs.split(at_once, 1), factors.split(at_once, 1), strict=True):
-            values = self._decode(codes, self._options.codec)
-            total += values.mul_(for_entries(own)).sum(1, keepdim=True)
-        weight, feedback = for_entries(factors.sum(1, keepdim=True)), self._options.feedback
-        target = total if feedback is None else total + feedback.unsqueeze(1)
-        answer = self._encode(torch.where(weight > 0, target / weight, 0), self._reply)
+            values = self._decode(codes, self._options.codec, any_thread=True)
+            values *= for_entries(own)
+            total += values if at_once == 1 else values.sum(1, keepdim=True)
+        weight = for_entries(factors.sum(1, keepdim=True))
+        target = total if self._feedback is None else total + self._feedback.unsqueeze(1)
+        mean = (target / weight).masked_fill_(weight == 0, 0)
+        answer = self._encode(mean, self._reply, any_thread=True)
         self.error = None
         if self._reply is not None:
-            self.error = total.sub_(self._decode(answer, self._reply).mul_(weight)).squeeze(1)
+            sent = self._decode(answer, self._reply, any_thread=True)
+            self.error = total.sub_(sent.mul_(weight)).squeeze(1)
         return answer
 
     def _move(
@@ -250,21 +284,26 @@ class Reduction(Channel):
                 rows[source, : len(data)] = data
         return arrived
 
-    def _encode(self, pieces: Tensor, kind: type[Codec] | None) -> Tensor:
+    def _encode(self, pieces: Tensor, kind: type[Codec] | None, any_thread: bool = False) -> Tensor:
         if kind is None:
             return pieces
         values = pieces.flatten(0, 1)
-        codec = kind(values, Scratch(), self._options.fused)
+        codec = self._codec(kind, values, any_thread)
         codec.encode_unbiased(values, codes := codec.new_codes())
         return codes.unflatten(0, pieces.shape[:2])
 
-    def _decode(self, codes: Tensor, kind: type[Codec] | None) -> Tensor:
+    def _decode(self, codes: Tensor, kind: type[Codec] | None, any_thread: bool = False) -> Tensor:
         """The result is a new tensor."""
         if kind is None:
             return codes.clone()
-        values = self.message.new_empty(codes.shape[:2].numel(), self.pieces.width)
-        codec = kind(values, Scratch(), self._options.fused)
+        values = codes.new_empty(codes.shape[:2].numel(), self.pieces.width, dtype=self._dtype)
+        codec = self._codec(kind, values, any_thread)
         return codec.decode(codes.flatten(0, 1), None, values).unflatten(0, codes.shape[:2])
+
+    def _codec(self, kind: type[Codec], like: Tensor, any_thread: bool) -> Codec:
+        fusion = self._options.fusion
+        fused = fusion and fusion.of(like, compiling=not any_thread)
+        return kind(like, Scratch(), fused)
 
 
 def _shares(norms: Tensor, options: Options) -> Tensor:
@@ -283,9 +322,9 @@ def nonzero_median(values: Tensor) -> Tensor:
     return values.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
 
 
-def _decoded(codes: Tensor, like: Tensor) -> Tensor:
+def _decoded(codes: Tensor, dtype: torch.dtype) -> Tensor:
     """Through a table, since exp2 rounds differently from one shape or device to another."""
-    return _PRECISIONS.to(like, non_blocking=True)[codes.int() + 128]
+    return constant(_PRECISIONS, dtype, codes.device)[codes.int().add_(128)]
 
 
 def _bytes(values: Tensor) -> Tensor:

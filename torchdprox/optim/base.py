@@ -284,12 +284,9 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         """Return what else differs between ranks. Empty values are left out."""
         wholly_given = []
         if self._stepper is not None and not self._resume.pending:
-            rule = self._stepper.rule
-            wholly_given = [
-                index
-                for index, param in enumerate(self._parameters())
-                if not param.is_meta and param.numel() and delivery.given(rule, param).all()
-            ]
+            params = self._parameters()
+            masks = delivery.given(self._stepper.rule, [param for param in params if param.numel()])
+            wholly_given = [i for i, p in enumerate(params) if p in masks and masks[p].all()]
         given = wholly_given or self._resume.given
         unused = [i for i, p in enumerate(self._parameters()) if self.steps and p not in self._used]
         return {"given": given, "unused": unused, "absent": self._absent, **self._handover.state()}

@@ -152,7 +152,7 @@ class Participant:
         return self.optimizer._rule.anchored
 
     def common(self) -> Common:
-        """Any thread may call this, if the optimizer `is_anchored`."""
+        """If the optimizer `is_anchored`. For weights on the host, any thread may call it."""
         optimizer = self.optimizer
         common = optimizer._rule.common(optimizer.param_groups, optimizer.state, optimizer._memory)
         return common if self.steps else common._replace(epoch=None)

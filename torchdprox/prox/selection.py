@@ -135,7 +135,7 @@ def _nth_lowest(scores: Sequence[Tensor], count: int) -> float:
         rank = count - sum(int((score <= low).count_nonzero()) for score in scores)
         if rank <= 0 and sum(int((score < low).count_nonzero()) for score in scores) < count:
             return low
-        near = torch.cat([s[(s > low) & (s <= high)].to(sample) for s in scores])
+        near = torch.cat([s[(s > low) & (s <= high)].cpu().to(sample) for s in scores])
         if 0 < rank <= len(near):
             return float(near.kthvalue(rank).values)
         if margin >= 1:
@@ -144,10 +144,11 @@ def _nth_lowest(scores: Sequence[Tensor], count: int) -> float:
 
 
 def _sample(rows: Sequence[Tensor]) -> Tensor:
+    """It is on the host: MPS may lack `kthvalue`, and CUDA's refuses deterministic mode."""
     stride = max(1, sum(row.shape[1] for row in rows) // _SAMPLES)
     while any(math.gcd(stride, row.shape[1]) > 1 for row in rows):  # It would miss columns.
         stride += 1
-    return torch.cat([row[:, ::stride].to(rows[0].device) for row in rows], dim=1)
+    return torch.cat([row[:, ::stride].to(rows[0].device) for row in rows], dim=1).cpu()
 
 
 def _quantile(sample: Tensor, share: float) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdprox._device import Scratch
+from torchdprox._device import Scratch, constant
 from torchdprox._kernels import Fused, Native
 from torchdprox.gossip.compression.base import Codec
 
@@ -38,27 +38,28 @@ class Fitted(Codec):
 
     def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
         top, largest = self.level_count // 2, blocks.abs().amax(2, keepdim=True)
-        largest.masked_fill_(largest < _SMALLEST, 0)
-        x = blocks.div_(largest.masked_fill(largest == 0, torch.inf))  # No square underflows.
+        is_empty = largest < _SMALLEST
+        x = blocks.div_(largest.masked_fill(is_empty, torch.inf))  # No square underflows.
 
         def rounded(step: Tensor) -> Tensor:
             # In bfloat16, the step does not show in which order a kernel has summed.
-            return (x / step.float().bfloat16().clamp_(min=1e-3)).round_().clamp_(-top, top)
+            return (x / step.float().bfloat16()).round_().clamp_(-top, top)
 
-        squares = _dot(x, x)
-        k = rounded(self.first_step * (squares / _dot(x.sign(), x.sign())).sqrt())
-        k = rounded(_dot(x, k) / _dot(k, k))
-        scales.copy_((squares / _dot(x, k) * largest).float())
-        digits = pad(k.add_(top), (0, -k.shape[2] % self.digits), value=top).to(torch.uint8)
-        first, *others = digits.chunk(self.digits, dim=2)
-        for place, digit in enumerate(others, 1):
-            first.add_(digit, alpha=self.level_count**place)
-        packed.copy_(self._packed(first).view(torch.int8))
+        squares, nonzero = _dot(x, x), x.count_nonzero(2).unsqueeze(2).clamp_(min=1)
+        k = rounded((squares / nonzero).sqrt_().mul_(self.first_step))
+        k = rounded(_dot(x, k).div_(_dot(k, k)))
+        scales.copy_(squares.div_(_dot(x, k)).mul_(largest).masked_fill_(is_empty, 0).float())
+        digits = pad(k.add_(top), (0, -k.shape[2] % self.digits), value=top)
+        numbers = digits.unflatten(2, (self.digits, -1)).mul_(self._places(k)).sum(2)
+        packed.copy_(self._packed(numbers.to(torch.uint8)).view(torch.int8))
 
     def levels(self, packed: Tensor, blocks: Tensor) -> None:
-        numbers, base = self._unpacked(packed.view(torch.uint8)), self.level_count
-        digits = torch.cat([numbers // base**place % base for place in range(self.digits)], dim=2)
-        blocks.copy_(digits[..., : blocks.shape[2]]).sub_(base // 2)
+        numbers = self._unpacked(packed.view(torch.uint8)).unsqueeze(2)
+        digits = (numbers // self._places(numbers)).remainder_(self.level_count).flatten(2)
+        blocks.copy_(digits[..., : blocks.shape[2]]).sub_(self.level_count // 2)
+
+    def _places(self, like: Tensor) -> Tensor:
+        return _powers(self.level_count, self.digits, like)
 
     def _packed(self, numbers: Tensor) -> Tensor:
         return numbers
@@ -74,13 +75,14 @@ class FiveLevels(Fitted):
 
     def _packed(self, numbers: Tensor) -> Tensor:
         data, spare = numbers.tensor_split([self.format.bytes], dim=2)
-        bits = torch.cat([(spare >> bit) << 7 for bit in range(7)], dim=2)
+        bits = (spare.unsqueeze(2) // _powers(2, 7, data) << 7).flatten(2)
         return data | pad(bits, (0, data.shape[2] - bits.shape[2]))
 
     def _unpacked(self, data: Tensor) -> Tensor:
         count = -(-self.format.width // 3) // 8
-        bits = (data[..., : 7 * count] >> 7).unflatten(2, (7, count)).unbind(2)
-        return torch.cat([data & 127, sum(b << place for place, b in enumerate(bits))], dim=2)  # type: ignore[list-item]
+        bits = (data[..., : 7 * count] >> 7).unflatten(2, (7, count))
+        spare = bits.mul_(_powers(2, 7, data)).sum(2, dtype=torch.uint8)
+        return torch.cat([data & 127, spare], dim=2)
 
 
 class Int2(Fitted):
@@ -88,6 +90,10 @@ class Int2(Fitted):
 
     name, level_count, digits, first_step = "int2", 3, 5, 1.2
     reply = FiveLevels
+
+
+def _powers(base: int, count: int, like: Tensor) -> Tensor:
+    return constant(tuple(base**place for place in range(count)), like.dtype, like.device)[:, None]
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

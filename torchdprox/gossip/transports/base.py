@@ -74,6 +74,7 @@ class Transport(abc.ABC):
         transfers = [*receives, *sends]
         if not transfers:
             return already_done
+        assert transfers[0][1].is_cpu or not self.background.is_current_thread
         device = self.wire_device(transfers[0][1].device)
         staged = {id(tensor): tensor for _, tensor in sends}
         staged = {key: tensor.to(device) for key, tensor in staged.items()}

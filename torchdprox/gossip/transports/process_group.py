@@ -1,4 +1,8 @@
-"""Point-to-point messages over torch.distributed, with errors that name the peer."""
+"""Point-to-point messages over torch.distributed, with errors that name the peer.
+
+A device's tensors take the group's backend for that device, on the thread that steps. Host tensors
+never do, so that any thread may send them; see `host_group`.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +22,14 @@ from torch import Tensor
 from torchdprox.gossip.agreement import EQUAL_STEPS_FIX
 from torchdprox.gossip.communicator import Wait
 from torchdprox.gossip.transports.base import Message, Transport, as_timeout, in_background
+from torchdprox.gossip.transports.host_group import backends_of, host_group, timeout_of
 
 T = TypeVar("T")
 
 _DEFAULT_TIMEOUT = timedelta(minutes=10)
 _STORE_TIMEOUT = 2.0  # Seconds. The store's host may be the rank that was lost.
 _FIRST_FAILURE = "torchdprox/failure"  # A key in the group's store.
-_UNUSED_TAG = 2**31 - 1
+_UNUSED_TAG, _GREETING = 2**31 - 1, 2**31 - 2
 _LARGE = 1 << 16  # Bytes. A socket takes a smaller message whole.
 _PROBE_EVERY = 1.0  # Seconds.
 # gloo raises a plain RuntimeError whatever the cause, so only the text tells a broken link apart.
@@ -53,7 +58,6 @@ class ProcessGroupTransport(Transport):
         self._timeout = None if timeout is None else as_timeout(timeout)
         self._contacted: set[tuple[int, bool]] = set()
         self._backends = {"cpu": "gloo"}
-        self._gpu: int | None = None  # Each thread has a current one of its own.
         if not self.initialised:
             return
         if self.rank < 0:
@@ -64,16 +68,12 @@ class ProcessGroupTransport(Transport):
         whole = group or dist.group.WORLD
         self.global_ranks = dist.get_process_group_ranks(whole)
         self._with_store(lambda store: store.delete_key(_FIRST_FAILURE))  # It outlives a restart.
-        self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
-        if "cpu" not in self._backends and "gloo" in self._backends.values():
-            _open_to_host(whole)
-            self._backends["cpu"] = "gloo"
+        self._backends = backends_of(whole)
         if "nccl" in self._backends.values() and torch.cuda.is_available():
-            self._gpu = torch.cuda.current_device()
             self._warn_of_watchdog(whole)
             # NCCL needs every rank in a group's first operation.
-            token = torch.zeros(1, device="cuda")
-            self._first_contact(lambda: dist.all_reduce(token, group=group), [], "the set-up")
+            dist.all_reduce(torch.zeros(1, device="cuda"), group=group)
+        host_group(whole)
 
     def post(self, messages: Sequence[Message], during: str) -> Wait:
         peers, device = [message.peer for message in messages], messages[0].tensor.device
@@ -104,7 +104,8 @@ class ProcessGroupTransport(Transport):
         """Start summing in place over all ranks, with the backend's own collective."""
         self.require_working()
         staged = total.to(self.wire_device(total.device))
-        handle = dist.all_reduce(staged, group=self.group, async_op=True)
+        group = self._host_group() if staged.is_cpu else self.group
+        handle = dist.all_reduce(staged, group=group, async_op=True)
 
         def wait() -> None:
             self.wait(handle, staged.device, [], during)
@@ -133,13 +134,8 @@ class ProcessGroupTransport(Transport):
         return f"rank {peer}" + (f" (global rank {global_rank})" if global_rank != peer else "")
 
     def wire_device(self, device: torch.device) -> torch.device:
-        if self._backends.get(device.type, "gloo") != "gloo":
-            return device
-        if "cpu" in self._backends:
-            return torch.device("cpu")
-        if self._gpu is not None:
-            return torch.device("cuda", self._gpu)
-        return torch.device(next(iter(self._backends)))
+        is_staged = self._backends.get(device.type, "gloo") == "gloo"
+        return torch.device("cpu") if is_staged else device
 
     def blocks(self, device: torch.device) -> bool:
         """The host waits for NCCL's messages only to enforce a `timeout`."""
@@ -151,7 +147,7 @@ class ProcessGroupTransport(Transport):
         first = stored.decode() if stored else self.failure or message
         if error is not None and first != message:
             first += f"\nThat was the first error on any rank. This one followed: {message}"
-        if self._backends.get("cpu") == "gloo":
+        if self._backends.get("cpu", "gloo") == "gloo":
             for peer in set(range(self.size)) - {self.rank}:
                 # gloo's abort() does nothing, but a receive that times out closes the links.
                 with contextlib.suppress(RuntimeError, ValueError):
@@ -184,45 +180,41 @@ class ProcessGroupTransport(Transport):
         )
 
     def _start(self, messages: Sequence[Message], during: str) -> list[Any]:
-        operations = [
-            dist.P2POp(
-                dist.irecv if incoming else dist.isend,
-                tensor,
-                self.global_ranks[peer],
-                self.group,
-                tag,
-            )
-            for peer, incoming, tensor, tag in messages
-        ]
         peers, device = [message.peer for message in messages], messages[0].tensor.device
-        if self._backends.get(device.type) == "nccl":
-            links = {(message.peer, message.incoming) for message in messages} - self._contacted
-            if links:
-                self._contacted |= links
-                new = [peer for peer, _ in links]
-                return self._first_contact(lambda: dist.batch_isend_irecv(operations), new, during)
+        if device.type != "cpu":
+            self._greet(messages, during)
         try:
+            if device.type == "cpu":
+                group = self._host_group()
+                return [
+                    (group.recv if incoming else group.send)([tensor], peer, tag)
+                    for peer, incoming, tensor, tag in messages
+                ]
+            ranks, kinds = self.global_ranks, (dist.isend, dist.irecv)
+            operations = [
+                dist.P2POp(kinds[incoming], tensor, ranks[peer], self.group, tag)
+                for peer, incoming, tensor, tag in messages
+            ]
             return dist.batch_isend_irecv(operations)
         except RuntimeError as error:
             closed = self._disconnected(peers, device) if is_broken_link(error) else []
             self._lost(closed or peers, during, error)
 
-    def _first_contact(self, post: Callable[[], T], peers: Sequence[int], during: str) -> T:
-        """NCCL connects inside the call that first uses a link, where no time-out reaches."""
-        stream = torch.cuda.current_stream(self._gpu)
+    def _greet(self, messages: Sequence[Message], during: str) -> None:
+        """NCCL connects in a link's first use, where no time-out reaches. So see who is there."""
+        links = {(message.peer, message.incoming) for message in messages} - self._contacted
+        if links:
+            self._contacted |= links
+            greetings = [Message(*link, torch.zeros(1, device="cpu"), _GREETING) for link in links]
+            self.post(greetings, during)()
 
-        def post_on_stream() -> T:
-            torch.cuda.set_stream(stream)  # The device and the stream are each thread's own.
-            return post()
-
-        try:
-            seconds = (self._timeout or _DEFAULT_TIMEOUT).total_seconds()
-            return in_background(post_on_stream).result(seconds)
-        except (futures.TimeoutError, RuntimeError) as error:
-            self._lost(peers, during, error)
+    def _host_group(self) -> Any:
+        if not dist.is_initialized():
+            raise ValueError("The process group has been destroyed. Call finalize() before that.")
+        return host_group(self.group or dist.group.WORLD)
 
     def _warn_of_watchdog(self, group: Any) -> None:
-        if self._timeout is not None and self._timeout >= (limit := _watchdog_timeout(group)):
+        if self._timeout is not None and self._timeout >= (limit := timeout_of(group)):
             warnings.warn(
                 f"The timeout of {self._timeout.total_seconds():g} s will not be reached: NCCL's "
                 f"watchdog ends the process after the group's own {limit.total_seconds():g} s. "
@@ -243,14 +235,13 @@ class ProcessGroupTransport(Transport):
         return closed
 
     def _receive_nothing(self, peer: int) -> Any:
-        nothing = torch.empty(1, device="cpu")
-        return dist.irecv(nothing, self.global_ranks[peer], self.group, _UNUSED_TAG)
+        return self._host_group().recv([torch.empty(1, device="cpu")], peer, _UNUSED_TAG)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what the pickles of 0.1.0 and 0.2.0 lack."""
         self.failure = state.pop("_failure", None)
         self.global_ranks = state.pop("_global_ranks", ())
-        self.waited, self._contacted, self._gpu = {}, set(), None
+        self.waited, self._contacted = {}, set()
         vars(self).update(state)
 
 
@@ -258,16 +249,3 @@ def is_broken_link(error: Exception) -> bool:
     if isinstance(error, futures.TimeoutError | dist.DistNetworkError):
         return True
     return _BROKEN_LINK.search(str(error)) is not None
-
-
-def _open_to_host(group: Any) -> None:
-    """gloo sends only from the host, yet a group such as a Mac's "mps:gloo" refuses its tensors."""
-    backend = group._get_backend(group._device_types[0])
-    group._register_backend(torch.device("cpu"), dist.ProcessGroup.BackendType.GLOO, backend)
-
-
-def _watchdog_timeout(group: Any) -> timedelta:
-    try:
-        return group._get_backend(torch.device("cuda")).options._timeout
-    except (AttributeError, RuntimeError):  # torch has no public way to read it.
-        return _DEFAULT_TIMEOUT

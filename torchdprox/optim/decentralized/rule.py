@@ -12,16 +12,17 @@ on every worker, which is the condition for the optimum.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from torchdprox._shards import local
 from torchdprox.gossip.channels import Channel
-from torchdprox.optim.engine.bucket import Bucket
+from torchdprox.optim.engine.bucket import Bucket, by_worker
 from torchdprox.optim.engine.delivery import exact_weights
 from torchdprox.optim.engine.parameters import Group
-from torchdprox.optim.engine.rule import Context, Message, Point
+from torchdprox.optim.engine.rule import Context, Gradients, Message, Point
 from torchdprox.optim.engine.slots import Carry, Shape, Slot
 from torchdprox.optim.planning import local_steps
 from torchdprox.optim.wrapping import prox_step
@@ -65,6 +66,13 @@ class DecentralizedRule(WrappingRule):
             message = bucket.zeros(offload=True) if self.context.offload else bucket.work
             self.open_for_weights(bucket, message)
 
+    def try_gradients(self) -> bool:
+        return all(map(self.gradients.write_unscreened, self.buckets))
+
+    def take_gradients(self, gradient_of: Gradients) -> None:
+        for bucket in self.buckets:
+            self.gradients.write(bucket, gradient_of(bucket), bucket.work)
+
     def local(self) -> None:
         if self._beta:
             self._move_anchor_to_edits()
@@ -75,9 +83,27 @@ class DecentralizedRule(WrappingRule):
                 self.gradients.accumulate(bucket, bucket.state.gradient_sum)
         self._step_sizes = {}
         if self.exchanges and prox_step.spacing((self.run.steps + 1) // self.every):
-            self._step_sizes = self.step_and_measure()
+            self._step_sizes = self._step_and_measure()
         else:
-            self.step_inner()
+            self._step_inner()
+
+    def _step_inner(self) -> None:
+        self.step_inner({bucket: bucket.work for bucket in self.buckets})
+
+    def _step_and_measure(self) -> dict[Tensor, Tensor]:
+        """Return the squared move and gradient of each parameter whose prox needs a step."""
+        before = {
+            param: (local(param).clone(), prox_step.squares(g))
+            for bucket in self.buckets
+            if bucket.state.subgradient is not None
+            for param, g in zip(bucket.params, bucket.cut(bucket.work), strict=True)
+        }
+        self._step_inner()
+        seen = {}
+        for param, (x, gradient) in before.items():
+            move = prox_step.squares(by_worker(x.sub_(local(param)), self.communicator))
+            seen[param] = self.worker_ranks.total(torch.stack([move, gradient], dim=1))
+        return seen
 
     def propose(self) -> Iterator[Message]:
         for bucket in (bucket for bucket in self.buckets if bucket.channel):
@@ -143,7 +169,10 @@ class DecentralizedRule(WrappingRule):
             state.anchor.copy_(x)
         bucket.store(x)
 
-    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
-        state = self.state_of(param)
-        x = exact_weights(param, state)
-        return self.before_prox(param, group, x, state.mean_subgradient, together=together)
+    def points(self, params: Sequence[tuple[Tensor, Group]], *, together: bool) -> Iterator[Point]:
+        states = ((param, self.state_of(param)) for param, _ in params)
+        iterates = ((exact_weights(p, state), state.mean_subgradient) for p, state in states)
+        return self.before_prox(params, iterates, together=together)
+
+    def settle(self) -> None:
+        self.gradients.settle()

@@ -98,10 +98,10 @@ class OverlappingStepper(Stepper):
 
     def _send_next(self) -> None:
         bucket = self._waiting.popleft()
-        gradients = self.screen.gradients([bucket], None)
-        assert gradients, "Only a lone worker skips steps, and it has nothing to overlap."
+        gradient_of = self.screen.gradients([bucket], None)
+        assert gradient_of, "Only a lone worker skips steps, and it has nothing to overlap."
         assert self._exchange is not None
-        if not (self.rule.fill(bucket, gradients[0]) and bucket.work.is_cpu):
+        if not (self.rule.fill(bucket, gradient_of(bucket)) and bucket.work.is_cpu):
             self.screen.messages([bucket.channel.message])
         self._exchange.start(bucket.channel)
         if not self._waiting:

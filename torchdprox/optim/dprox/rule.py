@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import starmap
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchdprox.optim.dprox.update import Coefficients, DProxState
 from torchdprox.optim.engine.bucket import Bucket
 from torchdprox.optim.engine.delivery import exact_weights
 from torchdprox.optim.engine.parameters import Group, prunes
-from torchdprox.optim.engine.rule import Context, Message, Point, Rule
+from torchdprox.optim.engine.rule import Context, Gradients, Message, Point, Rule
 
 _PULL = 4.0  # How much z counts when a pruned weight competes to return.
 
@@ -75,7 +76,8 @@ class DProxRule(Rule):
             self._finite = all(self.fill(b, b.gradient(writable=False)) for b in self.buckets)
         return self._finite
 
-    def take_gradients(self, gradients: Mapping[Bucket, Tensor]) -> None:
+    def take_gradients(self, gradient_of: Gradients) -> None:
+        gradients = {bucket: gradient_of(bucket) for bucket in self.buckets}
         if self._measures:
             self._measurement = adaptive.Measurement(gradients, self.communicator)
             if self.run.steps:
@@ -115,7 +117,10 @@ class DProxRule(Rule):
             self.run.next_measurement = self.run.steps - 1 + adaptive.window(self._before)
             self._measurement = None
 
-    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
+    def points(self, params: Sequence[tuple[Tensor, Group]], *, together: bool) -> Iterator[Point]:
+        return starmap(self._point, params)
+
+    def _point(self, param: Tensor, group: Group) -> Point:
         state = self.state_of(param)
         x = exact_weights(param, state)
         if state.offset is not None:  # As in `iterates`, but with no other sequence in memory.

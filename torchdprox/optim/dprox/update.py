@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdprox._device import flushed
 from torchdprox.optim.engine.slots import Carry, Slot, State
 
 Residual = Callable[[Tensor, float, Tensor], object]
@@ -96,4 +97,4 @@ def commit(
 
 def _flush(k: Coefficients, *tensors: Tensor) -> None:
     for tensor in tensors if k.floor else ():
-        torch.hardshrink(tensor, k.floor, out=tensor)
+        flushed(tensor, k.floor, out=tensor)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -68,6 +67,7 @@ class Bucket:
         tracked: Whether the rule needs to know of the user's edits; see `EditDetector`.
         watched: Whether delivery would also change the edited entries, so must know which.
         remembered: Whether the rule's `commit` takes the fingerprints, with the weights in cache.
+        keeps_work: Whether `work` is one lasting buffer, or else a new one at each use.
         plain: Whether the parameters are dense, unsharded and laid out as `views` are.
     """
 
@@ -86,6 +86,8 @@ class Bucket:
         self.empty = not any(param.numel() for param in params)
         self.channel: Any = None
         self.tracked, self.watched, self.remembered = True, True, False
+        self.keeps_work = True
+        self._work: Tensor | None = None
         self.scratch, self._offload = scratch, offload
         fused = fusion.of(params[0])
         self.native = fused if isinstance(fused, Native) else None
@@ -110,21 +112,25 @@ class Bucket:
         device = "cpu" if offload and self._offload else None
         return self._template.new_zeros(self.shape, dtype=dtype, device=device)
 
-    def add(self, slot: Slot) -> Tensor:
+    def add(self, slot: Slot, dtype: torch.dtype | None = None) -> Tensor:
         """Give the state a buffer. The parameters' own entries, if any, will replace its values."""
-        self.state.buffers[slot.key] = self.zeros(dtype=slot.dtype, offload=slot.offload)
+        self.state.buffers[slot.key] = self.zeros(dtype=dtype or slot.dtype, offload=slot.offload)
         return self.state.buffers[slot.key]
 
-    @cached_property
+    @property
     def work(self) -> Tensor:
         """Work space for one step. A gradient that has to be copied arrives in it."""
-        return self.zeros()
+        if not self.keeps_work:
+            return self._template.new_empty(self.shape)
+        if self._work is None:
+            self._work = self.zeros()
+        return self._work
 
     def spare(self) -> dict[Tensor, Tensor]:
-        """Return `work` as a view for each parameter, or nothing if no step has needed it."""
-        if "work" not in vars(self):
+        """Return `work` as a view for each parameter, or nothing if no step has kept it."""
+        if self._work is None:
             return {}
-        return dict(zip(self.params, self.views(self.work), strict=True))
+        return dict(zip(self.params, self.views(self._work), strict=True))
 
     def views(self, flat: Tensor) -> list[Tensor]:
         """Cut a matrix, or a stack of them, into views shaped like the parameters."""
@@ -150,8 +156,7 @@ class Bucket:
             if not self._in_place:
                 torch.split_with_sizes_copy(y, self._widths, dim=1, out=self._flat_params)
         else:
-            for param, view in zip(self._aliases, self.views(y), strict=True):
-                param.copy_(view)
+            torch._foreach_copy_(self._aliases, self.views(y))
         if self.rounded:
             # What half precision cannot hold is carried over, so that small updates add up.
             remainder = self.state.remainder
@@ -162,11 +167,11 @@ class Bucket:
         """Return the gradient, with zeros for None. It may be `.grad` itself unless `writable`."""
         if not writable and (own := self.gradient_in_place()) is not None:
             return own
-        params = self.params
+        params, work = self.params, self.work
         gradients = list(map(local_gradient, params)) if self._sharded else [p.grad for p in params]
-        if not (self.native and self.native.join(gradients, self._widths, self.work)):
-            self._gather(gradients, self._flatten(gradients), self.work)
-        return self.work
+        if not (self.native and self.native.join(gradients, self._widths, work)):
+            self._gather(gradients, self._flatten(gradients), work)
+        return work
 
     def gradient_in_place(self) -> Tensor | None:
         """Return `.grad` as a matrix, if that takes no copy."""
@@ -204,15 +209,20 @@ class Bucket:
         return flat
 
     def _gather(self, tensors: Sequence[Tensor | None], flat: list[Tensor], out: Tensor) -> None:
-        if len(flat) > 1:
+        if len(flat) > 1 and flat[0].dtype == out.dtype:
             torch.cat(flat, dim=1, out=out)
             return
+        dense, missing = [], []
         for tensor, view in zip(tensors, self.views(out), strict=True):
             if tensor is None:
-                view.zero_()
+                missing.append(view)
             elif tensor.layout is torch.strided:
-                view.copy_(tensor)
+                dense.append((view, tensor))
             elif view.is_contiguous():
                 view.zero_().add_(tensor.to(view.dtype))
             else:
                 view.copy_(tensor.to_dense())
+        if dense:
+            torch._foreach_copy_(*map(list, zip(*dense, strict=True)))
+        if missing:
+            torch._foreach_zero_(missing)

@@ -8,26 +8,38 @@ Weights that the user put into a parameter are delivered as they are.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdprox._device import all_finite
+from torchdprox._device import extremes, on_host, read_flags
 from torchdprox._shards import local, on_whole
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import apply_prox, by_worker, working_dtype
-from torchdprox.optim.engine.edits import replaced
-from torchdprox.optim.engine.parameters import Group, labelled, listed, prunes
+from torchdprox.optim.engine.edits import bit_sums, replaced
+from torchdprox.optim.engine.parameters import Group, labelled, prunes
 from torchdprox.optim.engine.rule import Rule
 from torchdprox.optim.engine.slots import State
 from torchdprox.optim.engine.usage import never_used
 from torchdprox.prox import Operator
 from torchdprox.prox.by_shape import operator_for
 
-_PIECE = 1 << 20  # Entries that are averaged at once, since each rank needs as many to receive.
+# Entries that are averaged at once, since each rank needs as many to receive.
+_PIECE, _PIECES = 1 << 18, 64  # At least the first, and otherwise that part of the model.
+
+
+class _Point(NamedTuple):
+    """What a parameter is delivered from. `rows` has one for each worker in this process."""
+
+    param: Tensor
+    prox: Operator | None
+    rows: Tensor
+    steps: list[float]
+    exact: bool  # Whether weights that the workers agree on must stay the same in their mean.
 
 
 def exact_weights(param: Tensor, state: State) -> Tensor:
@@ -41,20 +53,21 @@ def training_weights(param: Tensor, state: State) -> Tensor:
     now = local(param).detach()
     if state.delivered is None:
         return now
-    if _is_as_delivered(param, state):
-        return state.training_weights.to(now)
-    delivered = state.delivered.to(now)
-    edited = (now != delivered) | replaced(now, delivered)
-    return torch.where(edited, now, state.training_weights.to(now))
+    kept = state.training_weights.to(now)
+    if on_host(now) and not _changed(param, state).any():
+        return kept
+    edited = _changed(param, state) | replaced(now, state.delivered.to(now))
+    return torch.where(edited, now, kept)
 
 
-def given(rule: Rule, param: Tensor) -> Tensor:
-    """Return which entries the user has set since the last step."""
-    state, now = rule.state_of(param), local(param).detach()
-    found = rule.context.edits.given(param, training_weights(param, state))
-    if state.delivered is None or _is_as_delivered(param, state):
-        return found
-    return found | (now != state.delivered.to(now))
+def given(rule: Rule, params: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+    """Return which entries the user has set since the last step, for those that have any."""
+    states, edits = {param: rule.state_of(param) for param in params}, rule.context.edits
+    edited = edits.among_watched(params, lambda param: training_weights(param, states[param]))
+    masks = {p: edits.given(p, training_weights(p, states[p])) for p in params if p in edited}
+    for param in _edited_in_eval_mode(states):
+        masks[param] = masks.get(param, False) | _changed(param, states[param])
+    return {param: mask for param, mask in masks.items() if mask.any()}
 
 
 def prepare(
@@ -62,26 +75,33 @@ def prepare(
 ) -> dict[Tensor, Tensor]:
     """Return each trained parameter's delivered weights. Changes only the `spare` memory."""
     _require_finite(rule, average)
+    communicator, groups = rule.communicator, rule.context.groups
+    pairs = [(p, g) for g in groups for p in g["params"] if p.numel() and rule.context.state.get(p)]
+    params = [param for param, _ in pairs]
+    unused = never_used(rule, params, together=average)
+    edits = given(rule, params) if keep_edits else {}
+    flags = _edited_anywhere(rule, [param in edits for param in params], average)
+    edited = set(compress(params, flags)) - unused
     delivered: dict[Tensor, Tensor] = {}
-    unused = never_used(rule, listed(rule.context.groups), together=average)
-    for group in rule.context.groups:
-        params = [p for p in group["params"] if p.numel() and rule.context.state.get(p)]
-        edits = {p: mask for p in params if keep_edits and (mask := given(rule, p)).any()}
-        edited = _edited_anywhere(rule, [param in edits for param in params], average)
-        for param, was_edited in zip(params, edited, strict=True):
-            nothing = local(param).new_zeros((), dtype=torch.bool)
-            entries = edits.pop(param, nothing) if was_edited else None
-            if param in unused:
-                rows = _untouched_rows(rule, param, average)
-            else:
-                rows = _delivered_rows(rule, param, group, entries, average)
+    piece = max(_PIECE, rule.size // _PIECES)
+    for pack in _packs(_points(rule, pairs, unused, average), piece):
+        owns = {point.param: point.rows.clone() for point in pack if point.param in edited}
+        means = _means(pack, communicator, piece) if average else [point.rows for point in pack]
+        for (param, prox, _, steps, _), mean in zip(pack, means, strict=True):
+            rows = _proximal(param, prox, mean, steps)
+            if param in edited:
+                mask = edits.pop(param, rows.new_zeros((), dtype=torch.bool))
+                own = _proximal(param, prox, owns[param], steps)
+                rows = _with_given(param, prox, mask, own, rows, communicator if average else None)
             if (room := spare.get(param)) is None:
-                room = rows.new_empty(local(param).shape)
-            by_worker(room, rule.communicator).copy_(rows)
+                room = rows.new_empty(local(param).shape, device=_home(rule, param))
+            by_worker(room, communicator).copy_(rows)
             delivered[param] = room
-            del rows  # Or it would outlive the next parameter's temporaries.
-        if prunes(group):
-            _prune(rule, group, {p: delivered[p] for p in params if p not in unused}, average)
+        pack.clear()  # Or these would outlive the next pack's temporaries.
+        del rows, mean, means, _
+    for group in filter(prunes, groups):
+        trained = (param for param in group["params"] if param in delivered and param not in unused)
+        _prune(rule, group, {param: delivered[param] for param in trained}, average)
     return delivered
 
 
@@ -95,18 +115,25 @@ def deliver(rule: Rule, spare: Mapping[Tensor, Tensor], *, average: bool) -> Non
     """
     states = {param: rule.state_of(param) for param in rule.context.state}
     # In eval mode an earlier copy may fill that memory. An unedited parameter stands in for it.
-    standing_in = {param for param, state in states.items() if _is_as_delivered(param, state)}
-    taken = {param for param, state in states.items() if state.delivered is not None} - standing_in
+    copied = {p for p, s in states.items() if s.delivered is not None and s.delivered_sums is None}
+    taken = set(_edited_in_eval_mode(states))
+    standing_in = copied - taken
     free = {param: room for param, room in spare.items() if param not in taken}
     try:
         for param in standing_in:
             states[param].delivered = local(param).detach()
-        for param, weights in prepare(rule, free, average=average).items():
-            state = states[param]
+        prepared = prepare(rule, free, average=average)
+        while prepared:
+            param, weights = prepared.popitem()
+            state, now = states[param], local(param).detach()
             kept = training_weights(param, state)
-            state.training_weights = kept.clone() if state.delivered is None else kept
-            state.delivered = weights
-            local(param).copy_(weights)
+            state.training_weights = kept.to(_home(rule, param), copy=state.delivered is None)
+            now.copy_(weights)
+            needs_copy = param in spare or param in rule.context.edits.watched
+            if needs_copy or not rule.is_large or rule.communicator.rank is None:
+                state.delivered, state.delivered_sums = weights, None
+            else:
+                state.delivered, state.delivered_sums = now, bit_sums(now)
             standing_in.discard(param)
     finally:
         for param in standing_in:
@@ -119,23 +146,36 @@ def restore(entries: Mapping[Tensor, dict[str, Any]]) -> None:
         state = State(entry)
         if state.delivered is not None:
             local(param).copy_(training_weights(param, state))
-            state.training_weights = state.delivered = None
+            state.training_weights = state.delivered = state.delivered_sums = None
 
 
 def held_once(entries: Mapping[Tensor, dict[str, Any]]) -> dict[Tensor, dict[str, Any]]:
     """For saving: let each parameter stand in for an equal copy, so that a file holds it once."""
     result = {param: dict(entry) for param, entry in entries.items()}
     for param, entry in result.items():
-        if _is_as_delivered(param, state := State(entry)):
-            state.delivered = local(param).detach()
+        if (state := State(entry)).delivered_sums is not None:
+            state.training_weights = training_weights(param, state)
+        elif state.delivered is None or read_flags([_changed(param, state).any()])[0]:
+            continue
+        state.delivered, state.delivered_sums = local(param).detach(), None
     return result
 
 
-def _is_as_delivered(param: Tensor, state: State) -> bool:
-    now, delivered = local(param), state.delivered
-    if delivered is None or now.is_meta:
-        return False
-    return torch.equal(now, delivered.to(now))
+def _changed(param: Tensor, state: State) -> Tensor:
+    """Return which entries differ from those delivered. Sums of bits speak for all at once."""
+    now = local(param).detach()
+    if (sums := state.delivered_sums) is None:
+        return now != state.delivered.to(now)
+    return (bit_sums(now.to(state.training_weights.dtype)) != sums.to(now.device)).any()
+
+
+def _edited_in_eval_mode(states: Mapping[Tensor, State]) -> list[Tensor]:
+    params = [param for param, state in states.items() if state.delivered is not None]
+    return list(compress(params, read_flags([_changed(p, states[p]).any() for p in params])))
+
+
+def _home(rule: Rule, param: Tensor) -> torch.device:
+    return torch.device("cpu") if rule.context.offload else local(param).device
 
 
 def _edited_anywhere(rule: Rule, edited: list[bool], average: bool) -> list[bool]:
@@ -144,25 +184,46 @@ def _edited_anywhere(rule: Rule, edited: list[bool], average: bool) -> list[bool
     return list(map(any, zip(*rule.worker_ranks.gather(told), strict=True)))
 
 
-def _delivered_rows(
-    rule: Rule, param: Tensor, group: Group, edits: Tensor | None, average: bool
-) -> Tensor:
-    """Return a row for each worker in this process, or a single one of their average."""
-    communicator, prox = rule.communicator, None if prunes(group) else group["prox"]
-    weights, steps = rule.point(param, group, together=average)
-    pruned = rule.state_of(param).pruned
-    if prunes(group) and pruning.is_shared(group) and pruned is not None:
-        weights.masked_fill_(pruned.to(weights.device), 0)
-    point = by_worker(weights, communicator).contiguous()
-    if not average:
-        rows = _proximal(param, prox, point, steps)
-        return rows if edits is None else _with_given(param, prox, edits, rows, rows, None)
-    own = None if edits is None else _proximal(param, prox, point.clone(), steps)
-    mean = _mean_in_place(point, communicator, exact=param not in rule.context.edits.watched)
-    rows = _proximal(param, prox, mean, steps)
-    if edits is None or own is None:
-        return rows
-    return _with_given(param, prox, edits, own, rows, communicator)
+def _points(
+    rule: Rule, pairs: Sequence[tuple[Tensor, Group]], unused: set[Tensor], average: bool
+) -> Iterator[_Point]:
+    used = rule.points([pair for pair in pairs if pair[0] not in unused], together=average)
+    for param, group in pairs:
+        state, prox, exact = rule.state_of(param), None, True
+        if param in unused:
+            x, steps = training_weights(param, state).to(working_dtype(param), copy=True), [0.0]
+        else:
+            x, steps = next(used)
+            prox, exact = (
+                None if prunes(group) else group["prox"],
+                param not in rule.context.edits.watched,
+            )
+            if prunes(group) and pruning.is_shared(group) and state.pruned is not None:
+                x.masked_fill_(state.pruned.to(x.device), 0)
+        yield _Point(param, prox, by_worker(x, rule.communicator).contiguous(), steps, exact)
+
+
+def _packs(points: Iterable[_Point], piece: int) -> Iterator[list[_Point]]:
+    """Group small neighbours for one message. All shards of a worker get the same groups."""
+    pack: list[_Point] = []
+    filled, kind = 0, None
+    for point in points:
+        own_kind, size = (point.exact, point.rows.dtype, point.rows.device), point.param.numel()
+        if pack and (own_kind != kind or filled + size > piece):
+            yield pack
+            pack, filled = [], 0
+        pack.append(point)
+        filled, kind = filled + size, own_kind
+    if pack:
+        yield pack
+
+
+def _means(pack: Sequence[_Point], communicator: Communicator, piece: int) -> list[Tensor]:
+    flat = [point.rows.view(len(point.rows), point.rows[0].numel()) for point in pack]
+    joined = torch.cat(flat, dim=1) if flat[1:] else flat[0]
+    mean = _mean_in_place(joined, communicator, exact=pack[0].exact, piece=piece)
+    parts = mean.split([each.shape[1] for each in flat], dim=1)
+    return [part.view(1, *point.rows.shape[1:]) for part, point in zip(parts, pack, strict=True)]
 
 
 def _prune(rule: Rule, group: Group, delivered: Mapping[Tensor, Tensor], average: bool) -> None:
@@ -171,14 +232,6 @@ def _prune(rule: Rule, group: Group, delivered: Mapping[Tensor, Tensor], average
     ranked = {p: (own[:1] if average else own).to(working_dtype(p)) for p, own in rows.items()}
     for param, mask in pruning.masks_to_deliver(rule, group, ranked, share, average).items():
         rows[param].masked_fill_(mask, 0)
-
-
-def _untouched_rows(rule: Rule, param: Tensor, average: bool) -> Tensor:
-    weights = training_weights(param, rule.state_of(param)).to(working_dtype(param), copy=True)
-    rows = by_worker(weights, rule.communicator).contiguous()
-    return (_mean_in_place(rows, rule.communicator, exact=True) if average else rows).to(
-        param.dtype
-    )
 
 
 def _proximal(param: Tensor, prox: Operator | None, point: Tensor, steps: list[float]) -> Tensor:
@@ -211,17 +264,19 @@ def _with_given(
     return on_whole(param, lambda full: _feasible(operator_for(param, prox), full), rows)
 
 
-def _mean_in_place(rows: Tensor, communicator: Communicator, *, exact: bool) -> Tensor:
+def _mean_in_place(
+    rows: Tensor, communicator: Communicator, *, exact: bool, piece: int = _PIECE
+) -> Tensor:
     """Return the mean as one row. If `exact`, weights that the workers agree on stay the same."""
     if not rows.numel():
         return rows[:1]
-    for piece in rows.view(1, -1).split(_PIECE, dim=1) if len(rows) == 1 else [rows]:
+    for part in rows.view(1, -1).split(piece, dim=1) if len(rows) == 1 else [rows]:
         if exact:
-            communicator.broadcast(first := piece.clone())
-            communicator.average(piece.sub_(first))
-            piece.add_(first)
+            communicator.broadcast(first := part.clone())
+            communicator.average(part.sub_(first))
+            part.add_(first)
         else:
-            communicator.average(piece)
+            communicator.average(part)
     return rows[:1]
 
 
@@ -234,12 +289,13 @@ def _feasible(prox: Operator, rows: Tensor) -> Tensor:
 
 def _require_finite(rule: Rule, everywhere: bool) -> None:
     communicator, problem = rule.communicator, None
-    for label, param, _ in labelled(rule.context.groups):
+    trained = [item for item in labelled(rule.context.groups) if rule.context.state.get(item[1])]
+    spoilt = read_flags([~extremes(local(param)).isfinite().all() for _, param, _ in trained])
+    for label, param, _ in compress(trained, spoilt):
         rows = by_worker(param, communicator)
-        if rule.context.state.get(param) and not all_finite(rows):
-            flags = ~rows.reshape(len(rows), -1).isfinite().all(1)
-            problem = str(NotFiniteError.of(f"The weights in {label}", flags, communicator))
-            break
+        flags = ~rows.reshape(len(rows), -1).isfinite().all(1)
+        problem = str(NotFiniteError.of(f"The weights in {label}", flags, communicator))
+        break
     problems = communicator.gather(problem) if everywhere else [problem]
     for problem in filter(None, rule.worker_ranks.gather(problems)):
         raise NotFiniteError(problem)

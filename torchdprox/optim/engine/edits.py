@@ -2,23 +2,25 @@
 
 torch's version counters miss writes through `.data`, so each step leaves a fingerprint: a copy of a
 small parameter, or integer sums of a large one's bits, which no order of summation can change.
-A large one's also has a sample, from which to guess how much of it was edited.
+Where it matters how much was edited, more are copied, and the others also keep a sample.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
 
-from torchdprox._device import LateReader, on_host
+from torchdprox._device import LateReader, on_host, read_flags
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import Bucket, present
 
-_LARGEST_COPIED = 1 << 16  # Entries of one worker.
+_LARGEST_COPIED, _LARGEST_WATCHED_COPY = 1 << 10, 1 << 16  # Entries of one worker.
 _TERMS = 31  # Of each sum. In an even number of terms, flipped sign bits would cancel.
 _SAMPLES = 2048
 _WATCH_EVERY = 64
@@ -41,51 +43,57 @@ class EditDetector:
 
     def follow(self, buckets: Sequence[Bucket], weights_of: Callable[[Tensor], Tensor]) -> None:
         """Take up new buckets. A parameter that has no fingerprint yet counts as unedited."""
+        self.watched -= {param for bucket in buckets for param in bucket.params}
+        self.watched |= {param for bucket in buckets if bucket.watched for param in bucket.params}
         self._joined = {}
         for alike in _alike(buckets):
             params = [param for bucket in alike for param in bucket.params]
-            prints = [self.fingerprint(weights_of(param)) for param in params]
+            prints = [self._carried_over(param, weights_of(param)) for param in params]
             joined = self._joined[params[0]] = torch.cat(prints, dim=1)
             views = joined.split([each.shape[1] for each in prints], dim=1)
-            for param, view in zip(params, views, strict=True):
-                before = self.prints.get(param, view)
-                if (before.shape, before.dtype) == (view.shape, view.dtype) and not before.is_meta:
-                    view.copy_(before)
-                self.prints[param] = view
-        self.watched -= {param for bucket in buckets for param in bucket.params}
-        self.watched |= {param for bucket in buckets if bucket.watched for param in bucket.params}
+            self.prints.update(zip(params, views, strict=True))
+
+    def _carried_over(self, param: Tensor, weights: Tensor) -> Tensor:
+        """The last step's may be of the other kind, if an operator has come or gone."""
+        now, before = self.fingerprint(weights, param in self.watched), self.prints.get(param)
+        if before is None or before.dtype != now.dtype or before.is_meta:
+            return now
+        if before.shape == now.shape:
+            return before.to(now.device)
+        other = self.fingerprint(weights, param not in self.watched)
+        was_edited = other.shape == before.shape and not torch.equal(other, before.to(other))
+        return torch.full_like(now, math.nan) if was_edited else now
 
     def remember(self, buckets: Iterable[Bucket]) -> None:
         """Take the parameters' values as those that a step left."""
         for alike in _alike(buckets):
-            parts = [part for bucket in alike for part in _parts(bucket.matrices())]
-            torch.cat(parts, dim=1, out=self._joined[alike[0].params[0]])
+            torch.cat(_all_parts(alike), dim=1, out=self._joined[alike[0].params[0]])
 
     def renew(self, param: Tensor, weights: Tensor, *, given: bool = False) -> None:
         """Take `weights` as the last step's, or else as the user's."""
         if param in self.prints and given:
             self.prints[param].fill_(math.nan)
         elif param in self.prints:
-            self.prints[param].copy_(self.fingerprint(weights.to(self.prints[param].dtype)))
+            weights = weights.to(self.prints[param].dtype)
+            self.prints[param].copy_(self.fingerprint(weights, param in self.watched))
 
-    def is_edited(self, param: Tensor, weights: Tensor) -> bool:
+    def differs(self, param: Tensor, weights: Tensor) -> Tensor:
         """Whether the training `weights` differ from the last step's, on any worker present."""
-        before = self.prints.get(param)
-        if before is None or weights.is_meta:
-            return False
-        now = self.fingerprint(weights.to(before))
-        return not torch.equal(self._present_bits(now), self._present_bits(before))
+        if (before := self.prints.get(param)) is None:
+            return weights.new_zeros((), dtype=torch.bool)
+        now = self.fingerprint(weights.to(before), param in self.watched)
+        return (self._present_bits(now) != self._present_bits(before)).any()
 
     def edited(self, buckets: Sequence[Bucket]) -> dict[Tensor, Tensor]:
-        """`is_edited` for all their parameters, in few launches and with no wait for a device."""
+        """`differs` for all their parameters, in few launches and with no wait for a device."""
         found: dict[Tensor, Tensor] = {}
         for alike in _alike(buckets):
             params = [param for bucket in alike for param in bucket.params]
             if on_host(joined := self._joined[params[0]]):
                 weights = (matrix for bucket in alike for matrix in bucket.matrices())
-                flags = torch.tensor(list(map(self.is_edited, params, weights)), device="cpu")
+                flags = torch.stack(list(map(self.differs, params, weights)))
             else:
-                now = torch.cat([part for b in alike for part in _parts(b.matrices())], dim=1)
+                now = torch.cat(_all_parts(alike), dim=1)
                 differs = (self._present_bits(now) != self._present_bits(joined)).float()
                 each = differs.split([self.prints[param].shape[1] for param in params], dim=1)
                 flags = torch.stack(torch._foreach_norm(each, 1)) > 0  # noqa: SLF001
@@ -102,11 +110,16 @@ class EditDetector:
             for param, flag in zip(params, flags, strict=True):
                 self.streaks[param] = self.streaks.get(param, 0) + 1 if flag else 0
 
+    def among_watched(
+        self, params: Iterable[Tensor], weights_of: Callable[[Tensor], Tensor]
+    ) -> set[Tensor]:
+        """Return those with edits that count as `given`, after one wait for the device."""
+        asked = [p for p in params if p in self.watched and self.streaks.get(p, 0) < 2]
+        flags = read_flags([self.differs(param, weights_of(param)) for param in asked])
+        return set(compress(asked, flags))
+
     def given(self, param: Tensor, weights: Tensor) -> Tensor:
-        """Return which of the parameter's training `weights` are the user's. It broadcasts."""
-        matters = param in self.watched and self.streaks.get(param, 0) < 2
-        if not (matters and self.is_edited(param, weights)):
-            return weights.new_zeros((), dtype=torch.bool)
+        """Return which of an edited parameter's training `weights` are the user's."""
         now = _sample(self._matrix(weights))
         before = self.prints[param][:, : now.shape[1]].to(now)
         if now.numel() == weights.numel():
@@ -114,8 +127,8 @@ class EditDetector:
         # Of a partial edit, only the zeros can be recognised.
         return replaced(now, before, 0.5) | (weights == 0)
 
-    def fingerprint(self, weights: Tensor) -> Tensor:
-        parts = _parts([self._matrix(weights)])
+    def fingerprint(self, weights: Tensor, watched: bool = True) -> Tensor:
+        parts = _parts([self._matrix(weights)], watched)
         return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
     def digest(self, weights: Tensor) -> int:
@@ -151,9 +164,14 @@ def _alike(buckets: Iterable[Bucket]) -> list[list[Bucket]]:
     return list(groups.values())
 
 
-def _parts(matrices: list[Tensor]) -> list[Tensor]:
+def _all_parts(buckets: Iterable[Bucket]) -> list[Tensor]:
+    return [part for bucket in buckets for part in _parts(bucket.matrices(), bucket.watched)]
+
+
+def _parts(matrices: list[Tensor], watched: bool) -> list[Tensor]:
     """Return the fingerprints of a bucket's parameters, in parts that are to be joined."""
-    terms = [_terms(matrix) for matrix in matrices if matrix.shape[1] > _LARGEST_COPIED]
+    largest = _LARGEST_WATCHED_COPY if watched else _LARGEST_COPIED
+    terms = [_terms(matrix) for matrix in matrices if matrix.shape[1] > largest]
     if not terms:
         return matrices
     joined = torch.cat(terms, dim=2) if len(terms) > 1 else terms[0]
@@ -161,8 +179,16 @@ def _parts(matrices: list[Tensor]) -> list[Tensor]:
     sums = iter(total.split([each.shape[2] for each in terms], dim=1))
     parts: list[Tensor] = []
     for matrix in matrices:
-        parts += [_sample(matrix), next(sums)] if matrix.shape[1] > _LARGEST_COPIED else [matrix]
+        if matrix.shape[1] <= largest:
+            parts.append(matrix)
+        else:
+            parts += [_sample(matrix), next(sums)] if watched else [next(sums)]
     return parts
+
+
+def bit_sums(weights: Tensor) -> Tensor:
+    """Return integers that tell whether any entry has changed, in 3% of the memory."""
+    return _bits(_parts([weights.reshape(1, -1)], watched=False)[0]).clone()
 
 
 def _terms(matrix: Tensor) -> Tensor:
@@ -173,9 +199,10 @@ def _terms(matrix: Tensor) -> Tensor:
 
 def _sample(matrix: Tensor) -> Tensor:
     width = matrix.shape[1]
-    return matrix[:, :: _stride(width, _SAMPLES)] if width > _LARGEST_COPIED else matrix
+    return matrix[:, :: _stride(width, _SAMPLES)] if width > _LARGEST_WATCHED_COPY else matrix
 
 
+@functools.cache
 def _stride(width: int, count: int) -> int:
     """With a common factor, samples would keep to a few columns, and sums miss swapped rows."""
     stride = width // count

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchdprox._device import Scratch, on_host
 from torchdprox._shards import is_sharded, local
 from torchdprox.gossip.agreement import digest
-from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import Bucket
 from torchdprox.optim.engine.parameters import (
@@ -29,6 +28,8 @@ from torchdprox.optim.state.names import label_entries
 # copy costs less than a launch, so far more is packed.
 _HOST_PACKING = (1 << 15, 1 << 18)
 _DEVICE_PACKING = (1 << 22, 1 << 24)
+# A rule that has work space for one bucket at a time gets about so many on an accelerator.
+_DEVICE_BUCKETS, _OFFLOADED_BUCKETS = 4, 12
 
 
 class Layout:
@@ -47,8 +48,9 @@ class Layout:
         self._addresses = self._current_addresses()
         self.buckets: list[Bucket] = []
         shared = communicator, Scratch(), context.fusion, context.offload
-        for index, params in _partition(groups, communicator):
+        for index, params in _partition(rule):
             bucket = Bucket(params, index, groups[index], rule.State({}), *shared)
+            bucket.keeps_work = rule.keeps_work
             entries = [state.setdefault(param, {}) for param in params]
             if bucket.rounded:
                 bucket.add(State.remainder)
@@ -101,14 +103,17 @@ class Layout:
                 )
 
 
-def _partition(
-    groups: Sequence[Group], communicator: Communicator
-) -> list[tuple[int, list[Tensor]]]:
+def _partition(rule: Rule) -> list[tuple[int, list[Tensor]]]:
     """Return (group, parameters) of each bucket, roughly in the order that backward fills them."""
     buckets: list[tuple[int, list[Tensor]]] = []
     packs: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
-    for index, param in _trainable_last_first(groups):
-        small, capacity = _HOST_PACKING if on_host(param) else _DEVICE_PACKING
+    communicator = rule.communicator
+    workers = 1 if communicator.compression else communicator.local_workers
+    count = _OFFLOADED_BUCKETS if rule.context.offload else _DEVICE_BUCKETS
+    share = max(rule.size * workers // count, _HOST_PACKING[1])
+    device_packing = _DEVICE_PACKING if rule.keeps_work else (share, share)
+    for index, param in _trainable_last_first(rule.context.groups):
+        small, capacity = _HOST_PACKING if on_host(param) else device_packing
         # Quantisation depends on the buckets, so the simulator must then cut them as ranks do.
         size = param.numel() // (communicator.local_workers if communicator.compression else 1)
         if size >= small:

@@ -25,6 +25,10 @@ from torchdprox.optim.engine.timing import Timing
 from torchdprox.optim.engine.usage import Usage
 from torchdprox.optim.state.run import Run
 
+_LARGE = 1 << 20  # Weights from which a model's memory counts for more than the last digit.
+
+Gradients = Callable[[Bucket], Tensor]  # Returns a bucket's, unscaled and screened.
+
 
 class Context(NamedTuple):
     """The parts of an optimizer that a step works on."""
@@ -95,6 +99,7 @@ class Rule(abc.ABC):
     State: ClassVar[type[State]] = State
     exact_mean: ClassVar[bool] = False  # All workers get one mean, and not their neighbourhood's.
     anchored: ClassVar[bool] = False  # It defines `common` and `meet`.
+    keeps_work: ClassVar[bool] = True  # See `Bucket`.
     every = 1  # Steps between the exchanges of one weight.
     delay = 0  # Steps for which messages travel.
 
@@ -103,6 +108,9 @@ class Rule(abc.ABC):
         self.worker_ranks = WorkerRanks(listed(context.groups))
         self.buckets: list[Bucket] = []
         self.usage = Usage(self)
+        trained = (param.numel() for param in listed(context.groups) if param.requires_grad)
+        self.size = sum(trained) // self.communicator.local_workers  # The weights of one worker.
+        self.is_large = self.size > _LARGE
 
     @abc.abstractmethod
     def set_up(self, bucket: Bucket) -> None:
@@ -116,7 +124,7 @@ class Rule(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def take_gradients(self, gradients: Mapping[Bucket, Tensor]) -> None:
+    def take_gradients(self, gradient_of: Gradients) -> None:
         """Take the screened gradients, which must not be written to."""
 
     def local(self) -> None:  # noqa: B027
@@ -136,6 +144,9 @@ class Rule(abc.ABC):
         """Return what must be sent again, since this rule was built while it travelled."""
         return ()
 
+    def await_device(self) -> None:  # noqa: B027
+        """Wait until the messages that are due have left the device. No other thread may."""
+
     @abc.abstractmethod
     def propose(self) -> Iterable[Message]:
         """Return the messages that are due."""
@@ -148,12 +159,15 @@ class Rule(abc.ABC):
         """See the weights as the step leaves them."""
 
     @abc.abstractmethod
-    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
-        """Return a new tensor to deliver from. With `together`, all workers call this."""
+    def points(self, params: Sequence[tuple[Tensor, Group]], *, together: bool) -> Iterator[Point]:
+        """Yield a new tensor to deliver each parameter from.
 
+        With `together`, all workers call this. It communicates only before the first, and for all.
+        """
+
+    @abc.abstractmethod
     def importance(self, param: Tensor, group: Group) -> Tensor:
         """Return the weights, with how hard each pruned one is pulled away from zero."""
-        return self.point(param, group, together=False).weights
 
     def settle(self) -> None:  # noqa: B027
         """Bring the state up to date, before it is read from outside."""
@@ -166,7 +180,7 @@ class Rule(abc.ABC):
     def common(
         cls, groups: Sequence[Group], state: Mapping[Tensor, Any], memory: Mapping[str, Any]
     ) -> Common:
-        """Any thread may call this, at any time."""
+        """Any thread may call this at any time, if the weights are on the host."""
         raise NotImplementedError
 
     def meet(self, supply: Supply, *, is_new: bool) -> None:

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdprox._device import LateReader, on_host
+from torchdprox._device import LateReader, on_host, upload
 from torchdprox._kernels import Native
 from torchdprox.gossip.communicator import NotFiniteError, name_workers
 from torchdprox.optim.engine.bucket import Bucket
-from torchdprox.optim.engine.rule import Rule
+from torchdprox.optim.engine.rule import Gradients, Rule
 
 
 class Scaling(NamedTuple):
@@ -31,23 +31,24 @@ class Screen:
         self._communicator, self._worker_ranks = rule.communicator, rule.worker_ranks
         self._statistics, self._fusion = rule.context.statistics, rule.context.fusion
         self._bad_gradients = LateReader()
-        self._bad_weights = LateReader(waits=rule.communicator.worker_group is not None)
+        self._bad_weights = LateReader(lockstep=rule.communicator.worker_group is not None)
 
     def may_wait(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> bool:
         """Whether gradients may be used unscreened, by a pass whose result is checked at once."""
         return not (scaling or self._worker_ranks) and _all_on_host(buckets)
 
-    def gradients(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> list[Tensor] | None:
-        """Return a gradient for each bucket, or None if a lone worker should skip the step."""
+    def gradients(self, buckets: Sequence[Bucket], scaling: Scaling | None) -> Gradients | None:
+        """Return what to call once for each bucket, or None if a lone worker should skip a step."""
         if not buckets:
-            return []
+            return lambda bucket: bucket.work
         host = _all_on_host(buckets)
         scale = scaling.scale if scaling else None
-        gradients = [bucket.gradient(writable=scale is not None or not host) for bucket in buckets]
+        writable = scale is not None or not host
+        kept = {b: b.gradient(writable=writable) for b in buckets if b.keeps_work}
 
-        bad = self._spoilt(gradients)
+        bad = self._spoilt(kept[b] if b in kept else b.gradient(writable=False) for b in buckets)
         if scaling and len(bad) == 1:
-            bad |= _moved(torch.as_tensor(scaling.found_inf), bad).reshape(-1) != 0
+            bad |= upload(torch.as_tensor(scaling.found_inf), bad.device).reshape(-1) != 0
         bad = self._worker_ranks.any(bad)
         all_good = host and not bad.any()
         if not all_good:
@@ -56,14 +57,17 @@ class Screen:
         if host and not all_good:
             if self._communicator.size == 1:
                 return None
-            gradients = [bucket.gradient(writable=True) for bucket in buckets]
+            kept, writable = {}, True
 
-        for gradient in gradients:
+        def gradient_of(bucket: Bucket) -> Tensor:
+            gradient = kept[bucket] if bucket in kept else bucket.gradient(writable=writable)
             if scale is not None:
-                gradient.div_(_moved(scale, gradient))
+                gradient.div_(upload(scale, gradient.device))
             if not all_good:
-                gradient.masked_fill_(_moved(bad, gradient).unsqueeze(1), 0)
-        return gradients
+                gradient.masked_fill_(upload(bad, gradient.device).unsqueeze(1), 0)
+            return gradient
+
+        return gradient_of
 
     def messages(self, messages: Sequence[Tensor]) -> None:
         """Raise before weights that are not finite are sent.
@@ -80,13 +84,16 @@ class Screen:
             if not on_host(message):
                 message.nan_to_num_(0, 0, 0)
 
-    def _spoilt(self, matrices: Sequence[Tensor]) -> Tensor:
+    def _spoilt(self, matrices: Iterable[Tensor]) -> Tensor:
         """Flag the workers with a NaN or an infinity, which no sum lets escape."""
-        first = matrices[0]
-        native = self._fusion.of(first) if all(map(on_host, matrices)) else None
-        if isinstance(native, Native) and math.isfinite(sum(map(native.sum, matrices))):
-            return first.new_zeros(len(first), dtype=torch.bool)
-        sums = [_moved(matrix.sum(1), first) for matrix in matrices]
+        sums = []
+        for matrix in matrices:
+            native = self._fusion.of(matrix)
+            if not (isinstance(native, Native) and math.isfinite(native.sum(matrix))):
+                sums.append(matrix.sum(1))
+        if not sums:
+            return matrix.new_zeros(len(matrix), dtype=torch.bool)
+        sums = [upload(each, sums[0].device) for each in sums]
         return ~(torch.stack(sums).sum(0) if sums[1:] else sums[0]).isfinite()
 
     def _report(self) -> None:
@@ -105,8 +112,3 @@ class Screen:
 
 def _all_on_host(buckets: Sequence[Bucket]) -> bool:
     return all(on_host(bucket.params[0]) for bucket in buckets)
-
-
-def _moved(value: Tensor, like: Tensor) -> Tensor:
-    """A copy to the host must have finished before it is read. Any other need not."""
-    return value.to(like.device, non_blocking=not like.is_cpu)

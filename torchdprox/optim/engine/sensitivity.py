@@ -33,7 +33,7 @@ def set_up(param: Tensor, state: State, communicator: Communicator) -> None:
     shape = communicator.local_workers, *param.shape[communicator.rank is None :]
     for slot in (State.sensitivity, State.shared_sensitivity):
         record = state.buffers.get(slot.key, _blank(shape))
-        state.buffers[slot.key] = record.to(local(param).device, working_dtype(param))
+        state.buffers[slot.key] = record.to(working_dtype(param)).to(local(param).device)
 
 
 def measure(
@@ -71,8 +71,8 @@ def weighted(
 
     A tensor whose level is unknown gets the typical size of the others' results.
     """
-    on_host = [
-        _blank(t.shape) if record is None else record.to("cpu", torch.float64).expand(len(t), -1)
+    on_host = [  # MPS cannot cast to float64, not even on the way out.
+        _blank(t.shape) if record is None else record.cpu().double().expand(len(t), -1)
         for t, record in zip(tensors, records, strict=True)
     ]
     results = [_times_profiles(t, record) for t, record in zip(tensors, on_host, strict=True)]
@@ -119,9 +119,9 @@ def _times_profiles(tensor: Tensor, record: Tensor) -> Tensor:
 def _along(values: Tensor, axis: int, like: Tensor) -> Tensor:
     """Shape a row of values for each worker so that they multiply the slices along an axis."""
     shape = [-1 if other == axis else 1 for other in range(like.ndim - 1)]
-    return values.to(like).view(len(like), *shape)
+    return values.to(like.dtype).to(like.device).view(len(like), *shape)
 
 
 def _log_rms(rows: Tensor) -> Tensor:
-    norms = torch.linalg.vector_norm(rows.reshape(len(rows), -1), dim=1).to("cpu", torch.float64)
+    norms = torch.linalg.vector_norm(rows.reshape(len(rows), -1), dim=1).cpu().double()
     return norms.log() - math.log(rows[0].numel()) / 2

@@ -82,6 +82,7 @@ class State:
     remainder = Slot(Carry.WEIGHTS, masked=True)  # What half precision cannot hold.
     training_weights = Slot(Carry.WEIGHTS, in_eval_mode=True)
     delivered = Slot(Carry.WEIGHTS, in_eval_mode=True)  # A copy, which shows the user's edits.
+    delivered_sums = Slot(Carry.COPY, Shape.ROWS, in_eval_mode=True)  # In place of that copy.
     pruned = Slot(Carry.COPY, dtype=torch.bool, version=2)
     # See sensitivity.py: this worker's record, and the workers' mean at the last choice of a mask.
     sensitivity = Slot(Carry.COPY, Shape.ROWS, in_header=True, version=3)

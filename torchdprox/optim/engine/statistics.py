@@ -95,7 +95,7 @@ def warn_if_stale(
         for name, param in module.named_parameters(path, recurse=False):
             state = states.get(param)
             if state is not None and state.delivered is not None and state.delivered.numel():
-                pair = state.training_weights, state.delivered
+                pair = state.training_weights.to(state.delivered.device), state.delivered
                 rows = (by_worker(weights, communicator) for weights in pair)
                 worst = max(worst, (float(_move(*rows)), name))
     return False

@@ -9,6 +9,7 @@ from concurrent.futures import Future
 
 from torch import Tensor
 
+from torchdprox._device import synchronize
 from torchdprox._shards import WorkerRanks
 from torchdprox.gossip import background
 from torchdprox.gossip.agreement import require_agreement
@@ -51,7 +52,12 @@ class Stepper:
 
     def would_wait(self) -> bool:
         """Whether messages that the next step needs are still on their way."""
-        return not all(arrived.done() for _, _, arrived in self._due())
+        due = [arrived for _, _, arrived in self._due()]
+        if not all(arrived.done() for arrived in due):
+            # A backward pass may only be queued so far, and they may arrive while it runs.
+            for device in {bucket.params[0].device for bucket in self.layout.buckets}:
+                synchronize(device)
+        return not all(arrived.done() for arrived in due)
 
     def refresh(self) -> None:
         """Catch up with new operators, new groups, and parameters that were frozen or moved."""
@@ -93,10 +99,10 @@ class Stepper:
         if self.screen.may_wait(buckets, scaling) and self.rule.try_gradients():
             return True
         self.rule.settle()
-        gradients = self.screen.gradients(buckets, scaling)
-        if gradients is not None:
-            self.rule.take_gradients(dict(zip(buckets, gradients, strict=True)))
-        return gradients is not None
+        gradient_of = self.screen.gradients(buckets, scaling)
+        if gradient_of is not None:
+            self.rule.take_gradients(gradient_of)
+        return gradient_of is not None
 
     def _step_while_messages_travel(self) -> None:
         """The wait comes before anything changes, so there is nothing to undo."""
@@ -104,6 +110,7 @@ class Stepper:
         for earlier in rule.in_flight():
             self._send_off(earlier)
         due = self._due()
+        rule.await_device()
         with self.context.timing.waiting():
             for _, _, arrived in due:
                 arrived.result()

@@ -47,7 +47,7 @@ class Usage:
         self._columns = {param: column for column, param in enumerate(params)}
         self._waiting = [param for param in params if param not in self._used]
         self.unused: set[Tensor] = set()
-        self._news = LateReader(waits=communicator.worker_group is not None)
+        self._news = LateReader(lockstep=communicator.worker_group is not None)
         self._channel: Channel | None = None
         if params and communicator.size > communicator.local_workers and not rule.exact_mean:
             message = local(params[0]).new_empty((1, len(params)), dtype=torch.float32)

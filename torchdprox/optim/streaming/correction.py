@@ -8,16 +8,17 @@ other optimizer, p is rms(g) / rms(q) for the whole tile, and the same on all wo
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchdprox._device import constant, joined, upload
 from torchdprox._shards import local_gradient
-from torchdprox.gossip.reduction import Pieces, Precisions, Reduction
-from torchdprox.optim.engine.bucket import present
+from torchdprox.gossip.reduction import Pieces, Precisions, Reduction, averaging_device
 from torchdprox.optim.streaming import flights, inner_steps
+from torchdprox.optim.streaming.batches import Batch
 from torchdprox.optim.streaming.flights import Flight, Landing, Squares
 from torchdprox.optim.streaming.fragments import Fragment
 from torchdprox.optim.streaming.rule import StreamingUpdate
@@ -37,27 +38,24 @@ class Correction:
     def __init__(self, rule: StreamingUpdate, fragment: Fragment, memory: Any) -> None:
         self._rule, self._fragment, self._memory = rule, fragment, memory
 
-    def measure(self, gradients: Sequence[Tensor]) -> Tensor:
+    def measure(self, g: Tensor) -> Tensor:
         """Return each tile's squared g. A gradient of zero is not the same as none at all."""
-        squares = (
-            prox_step.squares(g).clamp(min=0 if tile.param.grad is None else 1e-37)
-            for tile, g in zip(self._fragment.tiles, gradients, strict=True)
-        )
-        return torch.stack(list(squares), dim=1)
+        floors = tuple(0 if tile.param.grad is None else 1e-37 for tile in self._fragment.tiles)
+        return self._fragment.norms(g).square_().clamp_(min=constant(floors, g.dtype, g.device))
 
-    def squares(self, gradients: Tensor, moves: Sequence[Tensor]) -> Tensor:
+    def squares(self, gradients: Tensor, moves: Tensor) -> Tensor:
         """Return the fields of `Squares`, for each worker and tile."""
-        rule, of_corrections = self._rule, []
-        of_moves = torch.stack(list(map(prox_step.squares, moves)), dim=1)
-        for tile in self._fragment.tiles:
-            c = rule.state_of(tile.param).correction
-            own = of_moves[:, :0] if c is None else present(tile.of(c), rule.communicator)
-            of_corrections.append(prox_step.squares(own))
-        squares = [gradients.to(of_moves), of_moves, torch.stack(of_corrections, dim=1)]
+        rule, of_moves = self._rule, self._fragment.norms(moves)
+        if rule.run.plan.strength:
+            batches, c = rule.batches(self._fragment), rule.slot("correction")
+            of_corrections = joined([batch.norms(batch.read(c)) for batch in batches])
+        else:
+            of_corrections = torch.zeros_like(of_moves)
+        squares = [gradients.to(of_moves), of_moves.square_(), of_corrections.square_()]
         return rule.worker_ranks.total(torch.stack(squares, dim=2))
 
     def precisions(
-        self, moves: Sequence[Tensor], rates: float, sent: Tensor | None
+        self, moves: Tensor, rates: float, sent: Tensor | None
     ) -> tuple[Precisions | None, Tensor]:
         """Return p, given the sum of the moves' learning rates, and each worker's mean p.
 
@@ -66,35 +64,43 @@ class Correction:
         rule, fragment = self._rule, self._fragment
         by_entry, clip = rule.is_tiny, rule.context.options["clip"]
         if not (rule.run.plan.strength and inner_steps.is_adaptive(rule.inner)):
-            return None, moves[0].new_zeros(len(moves[0]), 1)
-        scales = [
-            inner_steps.gradient_scales(rule.inner, tile, q, by_entry=by_entry)
-            for tile, q in zip(fragment.tiles, moves, strict=True)
-        ]
-        longest = torch.cat([inner_steps.in_stretches(q, by_entry).abs().amax(2) for q in moves], 1)
-        p = torch.cat(scales, dim=1) / (longest / _LONGEST_STEP).clamp(min=rates or math.inf)
+            return None, moves.new_zeros(len(moves), 1)
+        stepped = [inner_steps.has_moments(rule.inner, tile.param) for tile in fragment.tiles]
+        parts = [self._scales(batch, moves) for batch in rule.batches(fragment, stepped)]
+        scales, longest = map(joined, zip(*parts, strict=True))
+        p = scales.div_((longest / _LONGEST_STEP).clamp_(min=rates or math.inf))
         total, count = rule.worker_ranks.total(torch.stack([p, p.sign()]).sum(2, keepdim=True))
         level = total / count.clamp(min=1)
         if clip and self._memory["level"]:
             p *= (clip * self._memory["level"] / level).clamp(max=1)
-        p = torch.where(longest > 0, p.clamp(min=_FAINT), p)
-        precisions = Precisions.of(p, torch.cat([inner_steps.lengths(q, by_entry) for q in moves]))
+        p = p.clamp_(min=longest.sign_().mul_(_FAINT))
+        lengths = torch.cat([inner_steps.lengths(shape, by_entry) for shape in fragment.shapes])
         if sent is not None:
-            lengths = precisions.stretches()[sent].cpu().bincount(minlength=p.shape[1])
-            precisions = precisions._replace(lengths=lengths)
-        return precisions if precisions.lengths.any() else None, level
+            before = pad(sent.cumsum(0, dtype=torch.int32), (1, 0))  # Sent entries before each.
+            edges = upload(pad(lengths.cumsum(0), (1, 0)), sent.device)
+            lengths = before[edges].diff().cpu()
+        return Precisions.of(p, lengths) if lengths.any() else None, level
+
+    def _scales(self, batch: Batch, moves: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the scale of each stretch's gradient, and its longest move."""
+        inner, by_entry = self._rule.inner, self._rule.is_tiny
+        longest = inner_steps.by_stretch(torch.amax, batch, moves[:, batch.entries].abs(), by_entry)
+        if not inner_steps.has_moments(inner, batch.param):
+            return torch.zeros_like(longest), longest
+        return inner_steps.gradient_scales(inner, batch, by_entry=by_entry), longest
 
     def norm(self, squares: Tensor) -> Tensor:
         """Return the length of each worker's move. It is negated if the worker has no gradient.
 
         Those that only decay an expert must not set the median by which its trainer is clipped.
         """
-        norm = squares[:, :, 1].sum(1).sqrt()
-        trains = torch.zeros_like(norm, dtype=torch.bool)
-        for tile in self._fragment.tiles:
-            if (gradient := local_gradient(tile.param)) is not None:
-                rows = present(tile.of(gradient.to_dense()), self._rule.communicator)
-                trains |= prox_step.squares(rows) > 0
+        norm, tiles = squares[:, :, 1].sum(1).sqrt_(), self._fragment.tiles
+        batches = self._rule.batches(self._fragment, [tile.param.grad is None for tile in tiles])
+        gradients = (b.read(_dense_gradient) for b in batches if b.param.grad is not None)
+        sizes = [
+            torch.linalg.vector_norm(g, dim=1, keepdim=True, dtype=norm.dtype) for g in gradients
+        ]
+        trains = joined(sizes or [norm.new_zeros(len(norm), 1)]).any(1)
         return torch.where(self._rule.worker_ranks.any(trains), norm, -norm)
 
     def least_median(self) -> float:
@@ -110,8 +116,8 @@ class Correction:
         """Return the error that this worker's piece of the next d is to make up for."""
         if self._memory["error"] is None:
             return None
-        gains = self._pieces().own(self._gains())
-        return torch.where(gains != 0, self._memory["error"].to(gains) / gains, 0)
+        gains = self._own_gains([gain or math.inf for gain in self._memory["gains"]])
+        return self._memory["error"].to(gains) / gains
 
     def update(self, flight: Flight, landing: Landing, result: Reduction) -> None:
         rule, memory = self._rule, self._memory
@@ -124,37 +130,46 @@ class Correction:
                 memory["squares"][at] = tuple(old + _RATE * (new - old) for old, new in pairs)
                 gain = gain or _gain(Squares(*memory["squares"][at]), age)
             memory["gains"][at] = prox_step.sign(tile.group) * gain
-            rule.correct(tile, landing.changes[at], memory["gains"][at])
+        rule.correct(self._fragment, landing.changes.pop(), memory["gains"])
         if result.error is None:
             return
         if flight.sent is None:
-            error, earlier = result.error * result.pieces.own(self._gains()), memory["error"]
-            memory["error"] = error if earlier is None else error + earlier.to(error)
+            error, earlier = result.error.mul_(self._own_gains(memory["gains"])), memory["error"]
+            memory["error"] = error if earlier is None else error.add_(earlier.to(error))
         else:  # Under a mask, the pieces change from flight to flight.
-            errors = flights.unpacked(flight, result.pieces.spread(result.error))
-            weights = rule.context.memory["weights"]
-            settle(rule, self._fragment, errors.mul_(self._gains()), weights, result.pieces.owners)
+            errors = result.pieces.spread(upload(result.error, self._fragment.device))
+            weights, owners = rule.context.memory["weights"], result.pieces.owners
+            errors = flights.unpacked(flight, errors)
+            settle(rule, self._fragment, errors, weights, owners, memory["gains"])
 
-    def _pieces(self) -> Pieces:
-        return Pieces(sum(self._fragment.sizes), self._rule.communicator)
-
-    def _gains(self) -> Tensor:
-        """Return the gain of each entry of the fragment."""
-        fragment = self._fragment
-        gains = torch.empty(sum(fragment.sizes), dtype=fragment.dtype, device=fragment.device)
-        for part, gain in zip(gains.split(fragment.sizes), self._memory["gains"], strict=True):
-            part.fill_(gain)
-        return gains
+    def _own_gains(self, gains: list[float]) -> Tensor:
+        """Spread a number for each tile over the own pieces, where their errors are kept."""
+        fragment, communicator = self._fragment, self._rule.communicator
+        device = averaging_device(communicator, fragment.device)
+        values = upload(torch.tensor(gains, dtype=fragment.dtype, device="cpu"), device)
+        if len(set(gains)) == 1:
+            return values[:1]
+        sizes = torch.tensor(fragment.sizes, device="cpu")
+        return values[Pieces(fragment.width, communicator).own_runs(sizes, device)]
 
 
 def settle(
-    rule: StreamingUpdate, fragment: Fragment, errors: Tensor, weights: list[float], owners: slice
+    rule: StreamingUpdate,
+    fragment: Fragment,
+    errors: Tensor,
+    weights: list[float],
+    owners: slice,
+    gains: list[float] | None = None,
 ) -> None:
     """Let the owners make up for their pieces' errors at once, each in its own correction."""
-    for error, weight in zip(errors, weights[owners], strict=True):
-        error *= sum(weights) / weight
-    for tile, error in zip(fragment.tiles, fragment.split(errors), strict=True):
-        rule.correct(tile, error, 1)
+    errors *= prox_step.column([sum(weights) / weight for weight in weights[owners]], errors)
+    rule.correct(fragment, errors, gains or [1.0] * len(fragment.tiles))
+
+
+def _dense_gradient(param: Tensor) -> Tensor:
+    gradient = local_gradient(param)
+    assert gradient is not None
+    return gradient.to_dense()
 
 
 def _gain(means: Squares, exchanges: int) -> float:

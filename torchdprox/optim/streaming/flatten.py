@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
+
+from torchdprox._device import exact_products
+from torchdprox.optim.streaming.batches import map_alike
 
 # The Newton–Schulz iteration of Muon: X ← aX + (bG + cG²)X, with G = XXᵀ.
 _A, _B, _C, _STEPS = 3.4445, -4.775, 2.0315, 5
@@ -13,30 +17,40 @@ _WIDE = 2  # From this ratio of the sides, iterating on G takes fewer operations
 _SHARE, _LARGEST_GROWTH = 0.85, 6
 
 
-def flatten(d: Tensor, block: int | None = None, *, stacked: bool = False) -> Tensor:
-    """Blend `d` with O⟨d, O⟩/⟨O, O⟩, where O is `d` with its singular values brought close to 1.
+def blend_(d: Tensor, evened: Tensor) -> None:
+    """Move d most of the way to its evened form. No entry grows over sixfold, so zeros stay."""
+    limit = d.abs().mul_(_LARGEST_GROWTH)
+    d.lerp_(evened.clamp_(max=limit).clamp_(min=limit.neg_()), _SHARE)
 
-    No entry grows more than sixfold, so a zero stays zero. Vectors are left alone. Filters count as
-    the rows of one matrix, unless `d` is `stacked` matrices. With `block`, the shorter side is cut
-    into even parts of at most that length, and each gives its own part of O.
+
+def even_out_(updates: Sequence[Tensor], block: int, *, stacked: bool = False) -> None:
+    """Turn each d into O⟨d, O⟩/⟨O, O⟩, where O is d with its singular values brought close to 1.
+
+    Vectors are left alone. Filters count as the rows of one matrix, unless d is `stacked` matrices.
+    The shorter side is cut into even parts of at most `block`, and each gives its own part of O.
     """
-    if d.ndim < 2 or not d.numel():
-        return d
-    matrices, tiny = d if stacked else d.reshape(1, len(d), -1), torch.finfo(d.dtype).tiny
-    if 1 in matrices.shape[1:]:
-        return d
-    is_tall = matrices.shape[1] > matrices.shape[2]
-    x = matrices.mT if is_tall else matrices
-    x = x / x.abs().amax((1, 2), keepdim=True).clamp(min=tiny)  # Or a tiny norm would underflow.
-    x /= _dot(x, x).sqrt().clamp(min=1)
-    parts = x.tensor_split(-(-x.shape[1] // (block or x.shape[1])), dim=1)
-    with torch.autocast(d.device.type, enabled=False) if d.is_cpu or d.is_cuda else nullcontext():
-        o = torch.cat(list(map(_orthogonalised, parts)), dim=1)
-    o = (o.mT if is_tall else o).contiguous()
-    o *= _dot(matrices, o) / _dot(o, o).clamp(min=tiny)
-    limit = matrices.abs().mul_(_LARGEST_GROWTH)
-    o.clamp_(max=limit).clamp_(min=limit.neg_())
-    return o.lerp_(matrices, 1 - _SHARE).view(d.shape)
+    tensors = (d for d in updates if d.ndim > 1 and d.numel())
+    stacks = (d if stacked else d.view(1, len(d), -1) for d in tensors)
+    wide = [d.mT if d.shape[1] > d.shape[2] else d for d in stacks if min(d.shape[1:]) > 1]
+    if wide:
+        with exact_products(wide[0].device):
+            torch._foreach_copy_(wide, map_alike(partial(_evened, block=block), wide))
+
+
+def _evened(d: Tensor, block: int) -> Tensor:
+    tiny, (rows, columns) = torch.finfo(d.dtype).tiny, d.shape[1:]
+    x = d / d.abs().amax((1, 2), keepdim=True).clamp_(min=tiny)  # Or a tiny norm would underflow.
+    x /= _norm(x).clamp_(min=1)
+    height, taller = divmod(rows, -(-rows // block))
+    runs = x.split([taller * (height + 1), rows - taller * (height + 1)], dim=1)
+    parts = [
+        _orthogonalised(run.reshape(-1, length, columns)).reshape(run.shape)
+        for run, length in zip(runs, (height + 1, height), strict=True)
+        if run.numel()
+    ]
+    del x, runs
+    o = torch.cat(parts, dim=1) if taller else parts[0]
+    return o.mul_((o * d).sum((1, 2), keepdim=True) / _norm(o).square_().clamp_(min=tiny))
 
 
 def _orthogonalised(x: Tensor) -> Tensor:
@@ -64,5 +78,5 @@ def _polynomial(gram: Tensor) -> Tensor:
     return torch.baddbmm(gram, gram, gram, beta=_B, alpha=_C)
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((1, 2), keepdim=True)
+def _norm(matrices: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdprox._device import upload
 from torchdprox.gossip.compression import codec_named
 from torchdprox.gossip.reduction import Options, Precisions, Reduction
 from torchdprox.optim.engine.rule import Context
@@ -31,7 +32,7 @@ class Squares(NamedTuple):
 class Flight(NamedTuple):
     step: int  # It left at the end of this one.
     first_round: int
-    message: Tensor  # a − x, or x itself if it `resets`.
+    message: Tensor  # a − x, or x itself if it `resets`. Once it has left, its `Reduction.codes`.
     sent: Tensor | None  # Which entries the message holds, unless it holds all.
     norm: Tensor  # See `Correction.norm`.
     least_median: float  # See `Correction.least_median`.
@@ -42,14 +43,19 @@ class Flight(NamedTuple):
     precisions: Any  # The fields of `Precisions`, or None.
 
     def to(self, device: torch.device) -> Flight:
-        return Flight._make(v.to(device) if isinstance(v, Tensor) else v for v in self)
+        """`feedback` stays where it is, since the host may need it."""
+        tensors = {
+            n: v for n, v in self._asdict().items() if isinstance(v, Tensor) and n != "feedback"
+        }
+        return self._replace(**{name: value.to(device) for name, value in tensors.items()})  # type: ignore[arg-type]
 
 
 class Landing(NamedTuple):
-    """What a flight's reduction gave, with a value for each tile where it is a list."""
+    """What a flight's reduction gave. `squares` and `decays` have a value for each tile."""
 
-    means: list[Tensor]  # d
-    changes: list[Tensor]  # p (d − q)
+    mean: Tensor  # d
+    changes: list[Tensor]  # Only p (d − q), which whoever uses it takes out, to free its memory.
+    shares: list[float]  # Below 1 for each worker that was clipped.
     squares: list[Squares]
     decays: list[float]
     edited: bool  # On any worker, before it left.
@@ -64,7 +70,7 @@ def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
     Machines round differently, so their anchors would slowly drift apart. Setting these entries to
     the workers' median bounds that, and changes nothing where they agree.
     """
-    count = max(1, sum(fragment.sizes) // _CHECKED_SHARE)
+    count = max(1, fragment.width // _CHECKED_SHARE)
     runs = [-(-size // count) for size in fragment.sizes]
     run = exchange % max(1, sum(runs))
     for tile, length in enumerate(runs):
@@ -77,16 +83,19 @@ def checked_entries(fragment: Fragment, exchange: int) -> tuple[int, slice]:
 def statistics(squares: Tensor, decays: list[float], running: bool, *columns: Tensor) -> Tensor:
     """Lay out a row for each worker. The columns are `edited`, `level` and `checked`."""
     known = torch.tensor([[*(1 - d for d in decays), running]], dtype=squares.dtype, device="cpu")
-    parts = squares.flatten(1), known.to(squares.device, non_blocking=True), *columns
+    parts = squares.flatten(1), upload(known, squares.device), *columns
     return torch.cat([part.to(squares).expand(len(squares), -1) for part in parts], dim=1)
 
 
-def reduction(flight: Flight, context: Context) -> Reduction:
+def reduction(flight: Flight, fragment: Fragment, context: Context) -> Reduction:
     communicator, options = context.communicator, Options(weights=context.memory["weights"])
+    if flight.message.ndim == 3:
+        length = fragment.width if flight.sent is None else int(flight.sent.sum())
+        options = options._replace(length=length)
     if not flight.resets and communicator.topology.size > 1:
         options = options._replace(
             codec=codec_named(communicator.compression) if communicator.compression else None,
-            fused=context.fusion.of(flight.message),
+            fusion=context.fusion,
             clip=context.options["clip"],
             least_median=flight.least_median,
             feedback=flight.feedback,
@@ -100,17 +109,20 @@ def reduction(flight: Flight, context: Context) -> Reduction:
 
 
 def landing(flight: Flight, fragment: Fragment, result: Reduction) -> Landing:
-    tiles, figures = fragment.tiles, iter(result.figures)
-    mean, change = result.outcome()
+    (shares, medians), (mean, change) = result.figures(), result.outcome()
+    tiles = fragment.tiles
+    numbers, checked = medians.tensor_split([(len(Squares._fields) + 1) * len(tiles) + 3])
+    figures = iter(numbers.tolist())
     return Landing(
-        fragment.split(unpacked(flight, mean)),
-        fragment.split(unpacked(flight, change)),
+        unpacked(flight, mean),
+        [unpacked(flight, change)],
+        shares,
         squares=[Squares(*islice(figures, len(Squares._fields))) for _ in tiles],
         decays=[1 - taken for taken in islice(figures, len(tiles))],
         running=bool(next(figures)),
         edited=bool(next(figures)),
         level=next(figures),
-        checked=result.medians[len(result.figures) - len(list(figures)) :],
+        checked=checked,
     )
 
 

@@ -12,6 +12,7 @@ from torchdprox._shards import is_sharded, local
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import by_worker, working_dtype
 from torchdprox.optim.engine.parameters import Group, prunes
+from torchdprox.optim.streaming.batches import Batch
 
 _SMALLEST_TILE = 1 << 16  # Smaller ones would cost `flatten` more than even messages gain.
 
@@ -37,19 +38,12 @@ class Tile(NamedTuple):
         return shape.numel() // shape[self.band[0]] * self.band[2] if self.band else shape.numel()
 
 
-class Fragment:
+class Fragment(Batch):
     """Tiles that make up one message. It leaves at the steps that are `phase` modulo `every`."""
 
     def __init__(self, phase: int, tiles: list[Tile]) -> None:
-        self.phase, self.tiles = phase, tiles
-        self.shapes = [tile.of(local(tile.param)).shape[1:] for tile in tiles]
-        self.sizes = [shape.numel() for shape in self.shapes]
-        self.dtype, self.device = working_dtype(tiles[0].param), local(tiles[0].param).device
-
-    def split(self, rows: Tensor) -> list[Tensor]:
-        """Cut a message into views shaped like the tiles."""
-        parts = zip(rows.split(self.sizes, dim=1), self.shapes, strict=True)
-        return [part.view(len(rows), *shape) for part, shape in parts]
+        super().__init__(tiles, [tile.of(local(tile.param)).shape[1:] for tile in tiles])
+        self.phase = phase
 
     def describe(self) -> list[Any]:
         """What the state that belongs to this fragment depends on."""

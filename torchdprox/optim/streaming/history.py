@@ -98,7 +98,7 @@ class History:
 def weights_of(rule: StreamingUpdate, tile: Tile) -> Tensor:
     """Return a copy of a tile's exact training weights, in either mode."""
     remainder = rule.state_of(tile.param).remainder
-    x = tile.of(held(rule, tile.param)).to(working_dtype(tile.param), copy=True)
+    x = tile.of(held(rule, tile.param)).to(tile.param.device, working_dtype(tile.param), copy=True)
     return x if remainder is None else x.add_(tile.of(remainder))
 
 

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor, optim
 from torch.nn.functional import pad
 
+from torchdprox._device import joined, repeated, upload
 from torchdprox._shards import local
-from torchdprox.optim.engine.bucket import present, working_dtype
 from torchdprox.optim.engine.parameters import Group
-from torchdprox.optim.streaming.fragments import Tile
+from torchdprox.optim.streaming.batches import Batch, map_alike
 
 # These divide each entry's step by the root of that state.
 _SECOND_MOMENTS = {
@@ -49,41 +50,53 @@ def is_adaptive(inner: Any) -> bool:
     return isinstance(inner, tuple(_SECOND_MOMENTS))
 
 
-def gradient_scales(inner: Any, tile: Tile, move: Tensor, *, by_entry: bool) -> Tensor:
+def has_moments(inner: Any, param: Tensor) -> bool:
+    return _key(inner) in inner.state.get(param, {})
+
+
+def gradient_scales(inner: Any, batch: Batch, *, by_entry: bool) -> Tensor:
     """Return what the optimizer divides each stretch's gradient by, for each worker present.
 
     It is a geometric mean, so that a few large gradients do not speak for their neighbours.
     """
-    state = inner.state.get(tile.param, {})
-    key = next(key for kind, key in _SECOND_MOMENTS.items() if isinstance(inner, kind))
-    if key not in state:
-        return move.new_zeros(len(move), len(lengths(move, by_entry)))
-    moments = present(tile.of(local(state[key])), tile.communicator)
-    moments = in_stretches(moments.to(working_dtype(tile.param)), by_entry)
-    used = (moments > _SMALLEST_MOMENT).to(moments.dtype)
-    counts = used.sum(2)
-    logs = moments.clamp(min=_SMALLEST_MOMENT).log_().mul_(used).sum(2) / counts
-    squares = torch.where(counts > 0, logs.exp_(), 0)
-    if "betas" in tile.group and "step" in state:
-        step = local(torch.as_tensor(state["step"])).reshape(-1)[0].to(squares.dtype)
-        squares /= 1 - float(tile.group["betas"][1]) ** step
+    moments = batch.read(lambda param: local(inner.state[param][_key(inner)]))
+    logs, used = both = moments.new_empty(2, *moments.shape, dtype=batch.dtype)
+    torch.gt(logs.copy_(moments), _SMALLEST_MOMENT, out=used)
+    logs.clamp_(min=_SMALLEST_MOMENT).log_().mul_(used)
+    sums, counts = by_stretch(torch.sum, batch, both.flatten(0, 1), by_entry).chunk(2)
+    squares = sums.div_(counts).exp_().nan_to_num_(0)
+    if "betas" in batch.group:
+        states = (inner.state[tile.param] for tile in batch.tiles)
+        steps = [local(torch.as_tensor(state["step"])).reshape(-1)[0] for state in states]
+        bias = 1 - float(batch.group["betas"][1]) ** torch.stack(steps).to(batch.dtype)
+        stretches = [len(lengths(shape, by_entry)) for shape in batch.shapes]
+        squares /= repeated(upload(bias[None], batch.device), stretches)
     return squares.sqrt_()
 
 
-def in_stretches(rows: Tensor, by_entry: bool) -> Tensor:
-    """Return a tile with the axes (worker, stretch, entry). A stretch holds whole rows."""
-    width, flat = _width(rows, by_entry), rows.reshape(len(rows), rows[0].numel())
-    padding = -flat.shape[1] % width
-    flat = pad(flat, (0, padding)) if padding else flat
-    return flat.view(len(rows), flat.shape[1] // width, width)
+def by_stretch(reduce: Any, batch: Batch, rows: Tensor, by_entry: bool) -> Tensor:
+    """Reduce each stretch of a batch's matrix. A stretch holds whole rows of a tile."""
+
+    def reduced(tiles: Tensor) -> Tensor:
+        width, flat = _width(tiles.shape[1:], by_entry), tiles.reshape(len(tiles), tiles[0].numel())
+        padding = -flat.shape[1] % width
+        flat = pad(flat, (0, padding)) if padding else flat
+        return reduce(flat.view(len(tiles), flat.shape[1] // width, width), 2)
+
+    return joined(map_alike(reduced, batch.split(rows)))
 
 
-def lengths(rows: Tensor, by_entry: bool) -> Tensor:
+@functools.lru_cache(1024)
+def lengths(shape: torch.Size, by_entry: bool) -> Tensor:
     """Return those of a tile's stretches, on the host."""
-    size, width = rows[0].numel(), _width(rows, by_entry)
-    return (size - torch.arange(0, size, width, device="cpu")).clamp(max=width)
+    size, width = shape.numel(), _width(shape, by_entry)
+    return (size - torch.arange(0, size, width, dtype=torch.int32, device="cpu")).clamp(max=width)
 
 
-def _width(rows: Tensor, by_entry: bool) -> int:
-    row = max(1, rows.shape[-1]) if rows.ndim > 2 else 1
+def _width(shape: torch.Size, by_entry: bool) -> int:
+    row = max(1, shape[-1]) if len(shape) > 1 else 1
     return 1 if by_entry else row * -(-_SHORTEST_STRETCH // row)
+
+
+def _key(inner: Any) -> str:
+    return next(key for kind, key in _SECOND_MOMENTS.items() if isinstance(inner, kind))

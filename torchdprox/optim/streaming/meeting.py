@@ -159,7 +159,7 @@ class Meeting:
             if memory["error"] is not None and self._communicator.size > 1:
                 pieces = memory["error"].new_zeros(size, memory["error"].shape[1])
                 pieces[rank] = memory["error"][0]
-                errors = pieces.view(1, -1)[:, : sum(fragment.sizes)].to(fragment.device)
+                errors = pieces.view(1, -1)[:, : fragment.width].to(fragment.device)
                 weights = self._rule.context.memory["weights"]
                 settle(self._rule, fragment, errors, weights, slice(rank, rank + 1))
             memory["error"] = memory["flight"] = None
@@ -215,7 +215,7 @@ class Meeting:
         # As one tensor, since each message waits for the link's delay.
         joined = torch.empty(sum(lengths), dtype=torch.float64, device="cpu")
         if len(joined) and self._rank == leader:
-            joined = torch.cat([r.flatten().to(joined) for r in records if r is not None])
+            joined = torch.cat([r.flatten().cpu().double() for r in records if r is not None])
             communicator.swap([(peer, joined) for peer in self._needy], [], 0)()
         elif len(joined) and self._rank in self._needy:
             communicator.swap([], [(leader, joined)], 0)()
@@ -225,7 +225,7 @@ class Meeting:
             if not len(part):
                 state.sensitivity = state.shared_sensitivity = None
             elif state.sensitivity is not None:
-                state.sensitivity.copy_(part.view(state.sensitivity.shape))
+                state.sensitivity.copy_(part.to(state.sensitivity.dtype).view_as(state.sensitivity))
                 state.shared_sensitivity.copy_(state.sensitivity)
 
     def _put(self, item: _Item, values: Tensor) -> None:
@@ -250,8 +250,7 @@ class Meeting:
             states = [self._rule.state_of(tile.param) for tile in fragment.tiles]
             if any(state.correction is None for state in states):
                 continue
-            parts = [t.of(s.correction) for t, s in zip(fragment.tiles, states, strict=True)]
-            centred = torch.cat([part.flatten(1) for part in parts], dim=1)
+            centred = fragment.read(self._rule.slot("correction")).clone()
             if communicator.size == 1:
                 centred.zero_()
             else:
@@ -264,14 +263,13 @@ class Meeting:
                     pass
                 communicator.confirm()
                 assert result.error is not None
-                errors = result.pieces.spread(result.error)
+                errors = result.pieces.spread(result.error.to(fragment.device))
                 centred = (
                     result.outcome()[1]
                     .neg_()
                     .sub_(errors, alpha=sum(weights) / weights[self._rank])
                 )
-            for part, values in zip(parts, fragment.split(centred), strict=True):
-                part.copy_(values)
+            fragment.write(self._rule.slot("correction"), centred)
 
 
 def _items(groups: Sequence[Group], entries: Mapping[Tensor, Any]) -> Iterator[_Item]:

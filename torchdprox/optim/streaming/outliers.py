@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from torchdprox._device import read
+from torchdprox._device import Download
+from torchdprox.gossip.communicator import Communicator
 
 _RATE, _PERSISTENT = 1 / 24, 0.8  # About forty messages in a row earn the warning,
 _FAR_OUT = 0.5  # if less than this share of each counted.
 
 
 class Outliers:
-    def __init__(self, members: Sequence[Any]) -> None:
-        self._members = list(members)
-        self._latest: dict[int, tuple[Tensor, list[int]]] = {}  # For each fragment.
+    def __init__(self, communicator: Communicator) -> None:
+        members = self._members = list(communicator.members)
+        self._rows = min(communicator.local_workers, len(members))
+        self._latest: dict[int, tuple[Download, list[int]]] = {}  # For each fragment.
         self._frequency = [0.0] * len(members)
         self._warned: set[int] = set()
 
     def note(self, fragment: int, shares: list[float], distance: Tensor) -> None:
         clipped = [worker for worker, share in enumerate(shares) if 0 < share < 1]
-        self._latest[fragment] = distance, clipped
+        self._latest[fragment] = Download(distance), clipped
         for worker, frequency in enumerate(self._frequency):
             is_far_out = 0 < shares[worker] < _FAR_OUT
             self._frequency[worker] += _RATE * (is_far_out - frequency)
@@ -40,8 +41,8 @@ class Outliers:
 
     def status(self) -> dict[str, Any]:
         clipped = sorted({worker for _, workers in self._latest.values() for worker in workers})
-        distances = (read(distance.view(1))[0] for distance, _ in self._latest.values())
+        distances = (float(distance.wait()[0]) for distance, _ in self._latest.values())
         return {
-            "disagreement": math.hypot(*distances),
+            "disagreement": math.hypot(*distances) / math.sqrt(self._rows),
             "clipped": ", ".join(str(self._members[worker]) for worker in clipped),
         }

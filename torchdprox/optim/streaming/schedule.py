@@ -9,24 +9,34 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
+from torchdprox._device import read_flags, upload
 from torchdprox._shards import local
 from torchdprox.gossip.reduction import Reduction
 from torchdprox.gossip.relay import round_trip
 from torchdprox.optim.engine import pruning
-from torchdprox.optim.engine.bucket import by_worker, present
+from torchdprox.optim.engine.bucket import Bucket, by_worker, present
 from torchdprox.optim.engine.delivery import exact_weights, training_weights
 from torchdprox.optim.engine.parameters import Group, listed, prunes
-from torchdprox.optim.engine.rule import Common, Context, InFlight, Message, Point, Supply
+from torchdprox.optim.engine.rule import (
+    Common,
+    Context,
+    Gradients,
+    InFlight,
+    Message,
+    Point,
+    Supply,
+)
 from torchdprox.optim.streaming import flights, fragments, inner_steps, meeting, start
+from torchdprox.optim.streaming.batches import Batch
 from torchdprox.optim.streaming.correction import Correction
 from torchdprox.optim.streaming.edits import EditLog
-from torchdprox.optim.streaming.flights import Flight, Squares
+from torchdprox.optim.streaming.flights import Flight, Landing, Squares
 from torchdprox.optim.streaming.fragments import Fragment, Tile
 from torchdprox.optim.streaming.history import History, held
 from torchdprox.optim.streaming.outliers import Outliers
 from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.streaming.upgrade import upgrade
-from torchdprox.optim.wrapping import prox_step
+from torchdprox.optim.wrapping import inner, prox_step
 
 
 class LocalSteps(TypedDict):
@@ -60,9 +70,8 @@ class StreamingRule(StreamingUpdate):
         self._fragments = fragments.cut(context.groups, self.communicator, self.every)
         trainable = (p for p in listed(context.groups) if p.requires_grad and p.numel())
         self._positions = {param: position for position, param in enumerate(trainable)}
-        self._outliers = Outliers(self.communicator.members)
+        self._outliers = Outliers(self.communicator)
         self._reductions: dict[int, Reduction] = {}  # Of the fragments in flight, by their index.
-        self._gradients: dict[Tensor, Tensor] = {}
         self._edits: EditLog | None = None
         if context.memory.get("cut") == self._cut():
             self._take_up_memory()
@@ -96,22 +105,65 @@ class StreamingRule(StreamingUpdate):
             messages = [self._message(i, flight) for i, flight in unsent if flight.step == step]
             yield InFlight(step, range(first, first + self._rounds_from(first)), messages)
 
+    def await_device(self) -> None:
+        for index, reduction in self._reductions.items():
+            fields = self._memories[index]["flight"]
+            if fields and Flight(*fields).step + self.delay <= self.run.steps + 1:
+                reduction.await_device()
+
+    def take_gradients(self, gradient_of: Gradients) -> None:
+        self._gradient_of: Gradients | None = gradient_of
+
     def local(self) -> None:
-        self._measured: dict[int, Tensor] = {}
+        """Where it can, g exists for one bucket at a time, which saves the memory of a model."""
         self._local = list(map(self._local_steps, range(len(self._fragments))))
-        for index, fragment in enumerate(self._fragments):
-            just_landed = fragment.phase == (self.run.steps - self.delay) % self.every
-            is_first = self._leaves(fragment) and self._memories[index]["gradients"] is None
-            if just_landed or is_first:
-                self._measured[index] = self._correction(index).measure(
-                    self._gradients_of(fragment)
-                )
-        self.step_inner()
+        workers = min(self.communicator.local_workers, self.communicator.topology.size)
+        measured = {
+            index: local(fragment.param).new_empty(workers, fragment.width, dtype=fragment.dtype)
+            for index, fragment in enumerate(self._fragments)
+            if self._is_at_anchor(index)
+        }
+        rooms: dict[Tensor, list[tuple[Tile, Tensor]]] = {}
+        for index, g in measured.items():
+            fragment = self._fragments[index]
+            for tile, room in zip(fragment.tiles, fragment.split(g), strict=True):
+                rooms.setdefault(tile.param, []).append((tile, room))
+        one_by_one = inner.is_divisible(self.inner) and self.buckets
+        for buckets in [[b] for b in self.buckets] if one_by_one else [self.buckets]:
+            self.step_inner({bucket: self._corrected(bucket, rooms) for bucket in buckets})
+        self._gradient_of = None
+        self._measured = {i: self._correction(i).measure(g) for i, g in measured.items()}
+
+    def _is_at_anchor(self, index: int) -> bool:
+        """Whether this step's g is the one to measure for a fragment."""
+        fragment = self._fragments[index]
+        just_landed = fragment.phase == (self.run.steps - self.delay) % self.every
+        return just_landed or (
+            self._leaves(fragment) and self._memories[index]["gradients"] is None
+        )
+
+    def _corrected(
+        self, bucket: Bucket, rooms: Mapping[Tensor, list[tuple[Tile, Tensor]]]
+    ) -> Tensor:
+        """Return the bucket's g, and copy the tiles of it that have `rooms`."""
+        assert self._gradient_of is not None
+        self.gradients.write(bucket, self._gradient_of(bucket), g := bucket.work)
+        if any(param in rooms for param in bucket.params):
+            copies = [
+                (room, present(tile.of(own), self.communicator))
+                for param, own in zip(bucket.params, bucket.views(g), strict=True)
+                for tile, room in rooms.get(param, ())
+            ]
+            torch._foreach_copy_(*map(list, zip(*copies, strict=True)))
+        return g
 
     def propose(self) -> list[Message]:
-        leaving = (i for i, fragment in enumerate(self._fragments) if self._leaves(fragment))
-        self._leaving = {index: self._leave(index) for index in leaving}
-        return [self._message(index, flight) for index, flight in self._leaving.items()]
+        self._leaving, messages = {}, []
+        for index, fragment in enumerate(self._fragments):
+            if self._leaves(fragment):
+                messages.append(self._message(index, flight := self._leave(index)))
+                self._leaving[index] = flight._replace(message=self._reductions[index].codes)
+        return messages
 
     def commit(self) -> None:
         for index, gradients in self._measured.items():
@@ -137,7 +189,7 @@ class StreamingRule(StreamingUpdate):
 
     def pending_edits(self) -> Tensor:
         """Return which parameters were edited since the last step, in either mode."""
-        return self._log().or_pending(list(map(self._is_edited, self._positions)))
+        return self._log().or_pending(list(map(self._differs, self._positions)))
 
     def _log(self) -> EditLog:
         """It is upgraded on first use, since the weights may be loaded after the state."""
@@ -147,8 +199,8 @@ class StreamingRule(StreamingUpdate):
         self._edits.upgrade(present(by_worker(x, communicator), communicator) for x in weights)
         return self._edits
 
-    def _is_edited(self, param: Tensor) -> bool:
-        return self.context.edits.is_edited(param, training_weights(param, self.state_of(param)))
+    def _differs(self, param: Tensor) -> Tensor:
+        return self.context.edits.differs(param, training_weights(param, self.state_of(param)))
 
     def _renew_fingerprints(self) -> None:
         """What the rule does to the weights between two steps is no edit."""
@@ -176,18 +228,17 @@ class StreamingRule(StreamingUpdate):
         fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
         gradients, steps = self._measured.get(index, memory["gradients"]), self._local[index]
         assert gradients is not None
-        shape, resets = (len(gradients), sum(fragment.sizes)), memory["edited"]
+        shape, resets = (len(gradients), fragment.width), memory["edited"]
         message = torch.empty(shape, dtype=fragment.dtype, device=fragment.device)
-        moves, correction = fragment.split(message), self._correction(index)
-        for tile, q, decay in zip(fragment.tiles, moves, steps["decays"], strict=True):
-            self._copy_weights(tile, q)
+        for batch in self.batches(fragment, steps["decays"]):
+            self._copy_weights(batch, x := message[:, batch.entries])
             if not resets:
-                self.move(tile, q, decay)
+                self.move(batch, x, steps["decays"][batch.indices.start])
+        correction = self._correction(index)
         sent = None if resets else self._sent_entries(fragment, step)
-        squares = correction.squares(gradients, moves)
-        precisions, level = correction.precisions(moves, steps["rates"], sent)
-        edits = self._log().since(step - self.every)
-        edited = torch.stack([edits[tile.position] for tile in fragment.tiles]).any().view(1, 1)
+        squares = correction.squares(gradients, message)
+        precisions, level = correction.precisions(message, steps["rates"], sent)
+        edited = self._edited_since(fragment, step - self.every).any().view(1, 1)
         running = inner_steps.rate(fragment.tiles[0].group) != 0
         columns = edited, level, self._checked(fragment, step)
         return Flight(
@@ -204,41 +255,41 @@ class StreamingRule(StreamingUpdate):
             precisions=precisions and tuple(precisions),
         )
 
-    def _copy_weights(self, tile: Tile, out: Tensor) -> None:
+    def _edited_since(self, fragment: Fragment, step: int) -> Tensor:
+        edits = self._log().since(step)
+        return torch.stack([edits[tile.position] for tile in fragment.tiles])
+
+    def _copy_weights(self, batch: Batch, out: Tensor) -> None:
         """Write the weights as this step will leave them, but for any mask."""
-        state, prox = self.state_of(tile.param), tile.group["prox"]
-        out.copy_(present(tile.of(local(tile.param)), self.communicator))
+        state, group = self.state_of(batch.param), batch.group
+        batch.read(local, out=out)
         if state.remainder is not None:
-            out += present(tile.of(state.remainder), self.communicator)
-        if not (state.subgradient is None or prox.convex or tile.param in self.usage.unused):
-            z = present(tile.of(state.subgradient), self.communicator).clone()
-            gamma = [self.prox_steps(tile.param, tile.group)[self.row]]
-            prox_step.apply(tile.param, tile.group, gamma, out, z, torch.empty_like(out))
+            out += batch.read(self.slot("remainder"))
+        if state.subgradient is None or group["prox"].convex:
+            return
+        subgradients = batch.split(batch.read(self.slot("subgradient")).clone())
+        for tile, x, z in zip(batch.tiles, batch.split(out), subgradients, strict=True):
+            if tile.param not in self.usage.unused:
+                gamma = [self.prox_steps(tile.param, group)[self.row]]
+                prox_step.apply(tile.param, group, gamma, x, z, torch.empty_like(x))
 
     def _sent_entries(self, fragment: Fragment, step: int) -> Tensor | None:
         """Pruned weights are left out, except just before a new mask, when they may return."""
-        if not any(prunes(tile.group) for tile in fragment.tiles):
+        if not prunes(fragment.group):
             return None
         period_end = -(-(step + self.delay) // self.every) * self.every
-        sent = torch.ones(1, sum(fragment.sizes), dtype=torch.bool, device=fragment.device)
-        for tile, part in zip(fragment.tiles, fragment.split(sent), strict=True):
-            if prunes(tile.group) and not pruning.is_due(tile.group, period_end, self.every):
-                torch.logical_not(self.shared(tile, self.state_of(tile.param).pruned), out=part)
-        return sent[0]
-
-    def _gradients_of(self, fragment: Fragment) -> list[Tensor]:
-        if not self._gradients:
-            for bucket in self.buckets:
-                self._gradients.update(zip(bucket.params, bucket.views(bucket.work), strict=True))
-        parts = (tile.of(self._gradients[tile.param]) for tile in fragment.tiles)
-        return [present(rows, self.communicator) for rows in parts]
+        if pruning.is_due(fragment.group, period_end, self.every):
+            return torch.ones(fragment.width, dtype=torch.bool, device=fragment.device)
+        return ~self.shared(fragment, "pruned")[0]
 
     def _correction(self, index: int) -> Correction:
         return Correction(self, self._fragments[index], self._memories[index])
 
     def _message(self, index: int, flight: Flight) -> Message:
-        flight = flight.to(self._fragments[index].device)
-        self._reductions[index] = flights.reduction(flight, self.context)
+        fragment = self._fragments[index]
+        self._reductions[index] = flights.reduction(
+            flight.to(fragment.device), fragment, self.context
+        )
         return Message(self._reductions[index])
 
     # Landing.
@@ -251,35 +302,45 @@ class StreamingRule(StreamingUpdate):
         if memory["edited"]:
             return
         if not flight.resets:
-            self._outliers.note(index, result.shares, result.distance)
+            self._outliers.note(index, landing.shares, result.distance)
             self._checked(fragment, flight.step, landing.checked)
             if self.run.plan.strength:
                 self._correction(index).update(flight, landing, result)
         else:  # Without this pull, weights that are edited during every flight would never meet.
-            for tile, change in zip(fragment.tiles, landing.changes, strict=True):
-                self.pull_together(tile, change)
-        landing.changes.clear()  # `flatten` needs the room.
-        edits = self._log().since(flight.step)
-        masks = [] if flight.sent is None else fragment.split(flight.sent[None])
-        damping = memory["damping"] = memory["damping"].to(result.medians, copy=True)
+            self.pull_together(fragment, landing.changes.pop())
+        landing.changes.clear()
+        self._update_anchor(index, flight, landing)
+
+    def _update_anchor(self, index: int, flight: Flight, landing: Landing) -> None:
+        fragment, memory = self._fragments[index], self._memories[index]
+        edited, running = self._edited_since(fragment, flight.step), landing.running
+        damping = memory["damping"] = upload(
+            memory["damping"].to(fragment.dtype, copy=True), fragment.device
+        )
         pairs = zip(memory["decays"], flight.decays, strict=True)
         decays = memory["decays"] = [now / (then or 1) for now, then in pairs]
-        for at, (tile, d) in enumerate(zip(fragment.tiles, landing.means, strict=True)):
-            squares, sent = landing.squares[at], masks[at] if masks else None
+        is_used = [
+            any(squares) or decay != 1 or landing.mean.is_meta
+            for squares, decay in zip(landing.squares, landing.decays, strict=True)
+        ]
+        keys = zip(is_used, decays, landing.decays, map(self.outer, fragment.tiles), strict=True)
+        for batch in self.batches(fragment, list(keys)):
+            at, indices, d = batch.indices.start, batch.indices, landing.mean[:, batch.entries]
             if flight.resets:
-                tile.of(self.state_of(tile.param).outer_velocity).zero_()
-                self.overwrite(tile, d, edits[tile.position], decays[at])
-            elif any(squares) or landing.decays[at] != 1 or d.is_meta:  # Or else no worker uses it.
-                self.usage.heard(tile.param)
+                torch._foreach_zero_(batch.views(self.slot("outer_velocity")))
+                self.overwrite(batch, d, edited[indices], decays[at])
+            elif is_used[at]:
+                sent = None if flight.sent is None else flight.sent[None, batch.entries]
                 anchor = self.outer_step(
-                    tile, d, landing.decays[at], sent, damping[at], paused=not landing.running
+                    batch, d, landing.decays[at], sent, damping[None, indices], paused=not running
                 )
-                if landing.running:
-                    self._record_step_size(tile, squares, flight.step)
-                if landing.running or prunes(tile.group):
-                    anchor = self.prox(tile, anchor)
-                self.overwrite(tile, anchor, edits[tile.position], decays[at])
-        self.gradients.terms_changed()
+                for tile, squares in zip(batch.tiles, landing.squares[indices], strict=True):
+                    self.usage.heard(tile.param)
+                    if running:
+                        self._record_step_size(tile, squares, flight.step)
+                if running or prunes(batch.group):
+                    self.prox(batch, anchor)
+                self.overwrite(batch, anchor, edited[indices], decays[at])
 
     def _record_step_size(self, tile: Tile, squares: Squares, step: int) -> None:
         state, exchange = self.state_of(tile.param), 1 + (step - 1) // self.every
@@ -294,12 +355,13 @@ class StreamingRule(StreamingUpdate):
         """Return the entries of the anchor that a flight checks, first set to any `new`."""
         at, entries = flights.checked_entries(fragment, step // self.every)
         tile = fragment.tiles[at]
-        anchor = tile.of(self.state_of(tile.param).anchor).unsqueeze(-1)
-        places = torch.arange(entries.start, entries.stop, device=anchor.device)
-        where: Any = (slice(None), *torch.unravel_index(places, anchor.shape[1:]))
+        anchor = tile.of(self.state_of(tile.param).anchor)
+        flat = anchor.reshape(len(anchor), fragment.sizes[at])
         if new is not None:
-            anchor[where] = new.to(anchor)
-        return anchor[where][self.row : self.row + 1]
+            flat[:, entries] = upload(new, flat.device)
+            if flat.data_ptr() != anchor.data_ptr():  # A band of columns has been copied.
+                anchor.copy_(flat.view(anchor.shape))
+        return flat[self.row : self.row + 1, entries]
 
     # Processes that come and go.
 
@@ -335,7 +397,6 @@ class StreamingRule(StreamingUpdate):
             meeting.Meeting(self, self._fragments, memories, history, standings).run(supply, edited)
         finally:
             self._renew_fingerprints()
-            self.gradients.terms_changed()
         if starts:
             self._begin_memory(memories, history=history)
         memory["weights"] = [standing.weight for standing in standings]
@@ -348,29 +409,43 @@ class StreamingRule(StreamingUpdate):
 
     # Starting and delivering.
 
-    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
+    def points(self, params: Sequence[tuple[Tensor, Group]], *, together: bool) -> Iterator[Point]:
         """`eval()` gives the anchor. `finalize()` adds the steps since, without any outlier's."""
-        state, communicator = self.state_of(param), self.communicator
-        x, is_anchored = exact_weights(param, state), False
-        if self._edits is not None and param in self._positions and communicator.size > 1:
-            settled = self.run.steps - 2 * self.every - self.delay
-            recent = self._log().recorded_since(settled) | self._edits.memory["pending"]
-            edited = recent[self._positions[param]] | self._is_edited(param)
-            is_anchored = not self.worker_ranks.any(edited.view(1))
-            if together:
-                start.weigh_moves(self, param, x, keep=not is_anchored)
-            elif is_anchored:
+        has_anchor = self._edits is not None and self.communicator.size > 1
+        anchored = [param for param, _ in params if has_anchor and param in self._positions]
+        edited = self._lately_edited(anchored)
+        unedited = {param for param, flag in zip(anchored, edited, strict=True) if not flag}
+        factors = start.move_factors(self, anchored, edited) if together else []
+        factors_of = dict(zip(anchored, factors, strict=False))
+
+        def iterate(param: Tensor) -> tuple[Tensor, Tensor | None]:
+            state = self.state_of(param)
+            x = exact_weights(param, state)
+            if own := factors_of.get(param):
+                move = start.move_of(self, param, x)
+                extra = prox_step.column([factor - 1 for factor in own], move)
+                by_worker(x, self.communicator).addcmul_(move, extra)
+            elif param in unedited and not together:
                 x.copy_(state.anchor)
-        return self.before_prox(param, group, x, state.subgradient, together=together)
+            return x, state.subgradient
+
+        return self.before_prox(params, (iterate(param) for param, _ in params), together=together)
+
+    def _lately_edited(self, params: Sequence[Tensor]) -> list[bool]:
+        """Return whether the anchor may not have followed an edit yet."""
+        if not params:
+            return []
+        recent = self._log().recorded_since(self.run.steps - 2 * self.every - self.delay)
+        flags = self.worker_ranks.any(recent | self.pending_edits())
+        return read_flags([flags[self._positions[param]] for param in params])
 
     def _start_afresh(self) -> None:
         """At the first step, and after the workers or the trainable parameters have changed."""
         memory = self.context.memory
         start.agree(self, list(self._positions), lost_errors="cut" in memory)
         if memory.get("cut") not in (None, self._cut()):  # It may change again before any landing.
-            for tile in (tile for fragment in self._fragments for tile in fragment.tiles):
-                anchor = self.shared(tile, self.state_of(tile.param).anchor).clone()
-                self.overwrite(tile, anchor, edited=anchor.new_zeros((), dtype=torch.bool))
+            for batch in (b for fragment in self._fragments for b in self.batches(fragment)):
+                self.overwrite(batch, self.shared(batch, "anchor").clone())
         self._renew_fingerprints()
         self._begin_memory(self._new_memories(), weights=memory["weights"])
 

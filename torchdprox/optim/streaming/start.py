@@ -7,9 +7,10 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchdprox._device import read
+from torchdprox._device import read_flags
 from torchdprox._shards import local
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import by_worker, mean_over_workers, present
@@ -49,7 +50,7 @@ def agree(rule: StreamingUpdate, params: Sequence[Tensor], *, lost_errors: bool)
     communicator, weights = rule.communicator, rule.context.memory["weights"]
     if communicator.rank is None:
         values = (present(param, communicator) for param in params)
-        differ = any(read((own != own[:1]).any().view(1))[0] for own in values)
+        differ = any(read_flags([(own != own[:1]).any() for own in values]))
     else:
         digests = [rule.context.edits.digest(local(param)) for param in params]
         differ = any(other != digests for other in communicator.gather(digests))
@@ -68,38 +69,54 @@ def agree(rule: StreamingUpdate, params: Sequence[Tensor], *, lost_errors: bool)
             and rule.run.steps
         ):
             rows = by_worker(state.correction, communicator)
-            own = _column([w / statistics.fmean(weights) for w in rule.context.weights], rows)
+            own = prox_step.column(
+                [w / statistics.fmean(weights) for w in rule.context.weights], rows
+            )
             rows.sub_(mean_over_workers(rows * own, communicator))
     for group in filter(prunes, rule.context.groups) if rule.run.steps else ():
         pruning.share_masks(rule, group)
-    rule.gradients.terms_changed()
     communicator.confirm()
 
 
-def weigh_moves(rule: StreamingUpdate, param: Tensor, x: Tensor, *, keep: bool) -> None:
-    """Clip and weight x − a as an exchange would, unless any worker must `keep` an edit."""
-    communicator, clip = rule.communicator, rule.context.options["clip"]
-    anchor = by_worker(rule.state_of(param).anchor, communicator).to(x.device)
-    moves = by_worker(x, communicator) - anchor
-    norms = rule.worker_ranks.total(prox_step.squares(moves)).sqrt()
-    told = communicator.gather((keep, present(norms, communicator).tolist(), _own_weights(rule)))
-    moved = [norm for _, own, _ in told for norm in own if norm]
-    if not moved or any(keep for keep, _, _ in told):
-        return
-    limit = (clip or math.inf) * statistics.median_low(moved)
-    pairs = (pair for _, *lists in told for pair in zip(*lists, strict=True))
-    # Factors with a mean of 1 keep what all workers' moves have in common, such as decay.
-    mean = statistics.fmean(w * limit / norm if norm > limit else w for norm, w in pairs)
-    factors = _column(rule.context.weights, moves) / mean
-    factors *= (limit / norms).clamp(max=1).view(factors.shape)
-    by_worker(x, communicator).addcmul_(moves, factors - 1)
+def move_factors(
+    rule: StreamingUpdate, params: Sequence[Tensor], edited: Sequence[bool]
+) -> list[list[float] | None]:
+    """Return factors for this process's x − a, which clip and weight them as an exchange would.
+
+    A parameter gets None if it has not moved, or if any worker has `edited` it and must keep that.
+    """
+    communicator, clip = rule.communicator, rule.context.options["clip"] or math.inf
+    if not params:
+        return []
+    moves = (move_of(rule, param, exact_weights(param, rule.state_of(param))) for param in params)
+    squares = [prox_step.squares(move) for move in moves]
+    totals = torch.stack([each.to(squares[0]) for each in squares], dim=1)
+    norms = rule.worker_ranks.total(totals).sqrt().cpu()
+    told = communicator.gather((list(edited), present(norms, communicator), _own_weights(rule)))
+    weights = [weight for _, _, own in told for weight in own]
+    all_norms = torch.cat([theirs for _, theirs, _ in told]).T.tolist()
+    factors: list[list[float] | None] = []
+    for at, (everyones, own) in enumerate(zip(all_norms, norms.T.tolist(), strict=True)):
+        if not any(everyones) or any(flags[at] for flags, _, _ in told):
+            factors.append(None)
+            continue
+        limit = clip * statistics.median_low(filter(None, everyones))
+        # Factors with a mean of 1 keep what all workers' moves have in common, such as decay.
+        mean = statistics.fmean(_clipped(weights, everyones, limit))
+        factors.append([each / mean for each in _clipped(rule.context.weights, own, limit)])
+    return factors
+
+
+def move_of(rule: StreamingUpdate, param: Tensor, x: Tensor) -> Tensor:
+    """Return x − a, with a worker axis."""
+    return by_worker(x - rule.state_of(param).anchor.to(x.device), rule.communicator)
+
+
+def _clipped(weights: Sequence[float], norms: Sequence[float], limit: float) -> list[float]:
+    return [w * limit / norm if norm > limit else w for w, norm in zip(weights, norms, strict=True)]
 
 
 def _own_weights(rule: StreamingUpdate) -> list[float]:
     """Return those of the workers in this process that are present."""
     members = rule.communicator.members if rule.communicator.rank is None else [0]
     return [rule.context.weights[member] for member in members]
-
-
-def _column(values: Sequence[float], like: Tensor) -> Tensor:
-    return like.new_tensor(values).view(-1, *[1] * (like.ndim - 1))

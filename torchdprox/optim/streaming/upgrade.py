@@ -27,7 +27,7 @@ def upgrade(rule: StreamingUpdate, fragments: list[Fragment], memories: list[Any
         memory["damping"] = torch.zeros(len(no_decay), device="cpu")
         memory["gradients"] = memory["gradients"] and memory["gradients"][0]
         if memory["error"] is not None:  # The gains by which it would be fed back have changed.
-            pieces = Pieces(sum(fragment.sizes), rule.communicator)
+            pieces = Pieces(fragment.width, rule.communicator)
             errors, memory["error"] = pieces.spread(memory["error"].to(fragment.device)), None
             settle(rule, fragment, errors, weights, pieces.owners)
         if memory["flight"] is not None:

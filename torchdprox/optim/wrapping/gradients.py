@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,14 +12,13 @@ from torch import Tensor
 from torchdprox._device import slices
 from torchdprox._shards import local, placed_like
 from torchdprox.optim.engine.bucket import Bucket
-from torchdprox.optim.engine.parameters import listed
 from torchdprox.optim.engine.rule import Context
 
 _READ_ONLY = (torch.optim.Adam, torch.optim.AdamW)  # They never write to a gradient.
 
 
 class CorrectedGradients:
-    """Writes g into each bucket's work buffer.
+    """Writes g into a bucket's work space.
 
     On a CPU this is bound by memory. Where the inner optimizer leaves its gradients alone, and
     nobody changes the state between exchanges, a large bucket therefore saves two passes: it adds
@@ -35,8 +34,7 @@ class CorrectedGradients:
         self._unadded: dict[Bucket, Tensor] = {}  # The sum that still lacks the bucket's g.
         self._both_terms: dict[Bucket, Tensor] = {}
         self._up_to_date: set[Bucket] = set()
-        self._views: dict[Bucket, list[Tensor]] = {}
-        self._relaid: dict[Tensor, Tensor] = {}
+        self._rooms: dict[Bucket, tuple[list[Tensor], list[Tensor]]] = {}  # See `_rooms_for`.
 
     def write_unscreened(self, bucket: Bucket) -> bool:
         """`write`, for the gradient as the parameters hold it."""
@@ -45,11 +43,11 @@ class CorrectedGradients:
                 terms = self._terms(bucket)
                 return math.isfinite(bucket.native.add(gradient, *terms, bucket.work, total))
             total.add_(bucket.work)
-        return self.write(bucket, bucket.gradient(writable=False))
+        return self.write(bucket, bucket.gradient(writable=False), bucket.work)
 
-    def write(self, bucket: Bucket, gradient: Tensor) -> bool:
+    def write(self, bucket: Bucket, gradient: Tensor, work: Tensor) -> bool:
         """On the host, return whether g is finite."""
-        (first, second), work, host = self._terms(bucket), bucket.work, gradient.is_cpu
+        (first, second), host = self._terms(bucket), gradient.is_cpu
         if first is not None and (fused := self._context.fusion.of(gradient)):
             total = fused.add(gradient, first, second, work)
             return not host or math.isfinite(total)
@@ -80,35 +78,45 @@ class CorrectedGradients:
         """Note that c or z has changed."""
         self._up_to_date.clear()
 
-    def by_parameter(self, buckets: Sequence[Bucket]) -> dict[Tensor, Tensor | None]:
-        """Return g for each parameter, or None where the inner optimizer must leave it alone."""
+    def by_parameter(self, corrected: Mapping[Bucket, Tensor]) -> dict[Tensor, Tensor | None]:
+        """Cut each bucket's g up. A lone worker leaves out the parameters without a gradient."""
         alone = self._context.communicator.size == 1
-        # A frozen parameter is not exchanged, so no leftover gradient may move it.
-        params = [] if alone else listed(self._context.groups)
-        gradients: dict[Tensor, Any] = {param: None for param in params if not param.requires_grad}
-        for bucket in buckets:
-            if bucket not in self._views:
-                self._views[bucket] = bucket.views(bucket.work)
-            for param, g in zip(bucket.params, self._views[bucket], strict=True):
+        gradients: dict[Tensor, Any] = {}
+        for bucket, work in corrected.items():
+            views, rooms = self._rooms_for(bucket, work)
+            if copies := [
+                pair for pair in zip(rooms, views, strict=True) if pair[0] is not pair[1]
+            ]:
+                torch._foreach_copy_(*map(list, zip(*copies, strict=True)))
+            for param, g in zip(bucket.params, rooms, strict=True):
                 if alone and param.grad is None:
                     continue
                 if alone and param.grad.is_sparse and bucket.state.subgradient is None:  # type: ignore[union-attr]
-                    gradients[param] = g.to(param.dtype).sparse_mask(param.grad.coalesce())  # type: ignore[union-attr]
+                    gradients[param] = g.sparse_mask(param.grad.coalesce())  # type: ignore[union-attr]
                 else:
-                    gradients[param] = g if bucket.plain else self._laid_out_like(param, g)
+                    gradients[param] = g if bucket.plain else placed_like(param, g)
         return gradients
 
-    def _laid_out_like(self, param: Tensor, g: Tensor) -> Tensor:
-        """Fused optimizers assume that a gradient has its parameter's dtype and strides."""
-        own = local(param)
-        if g.dtype != own.dtype or g.stride() != own.stride():
-            if param not in self._relaid or self._relaid[param].stride() != own.stride():
-                self._relaid[param] = torch.empty_like(own)
-            g = self._relaid[param].copy_(g)
-        return placed_like(param, g)
+    def _rooms_for(self, bucket: Bucket, work: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Return each parameter's view of `work`, and where its gradient must be.
+
+        Fused optimizers assume that a gradient has its parameter's dtype and strides.
+        """
+        views, rooms = self._rooms.get(bucket) or (bucket.views(work),) * 2
+        if not bucket.plain or rooms is not views:
+            rooms = [
+                room
+                if (room.dtype, room.stride()) == (x.dtype, x.stride())
+                else torch.empty_like(x)
+                for room, x in zip(rooms, map(local, bucket.params), strict=True)
+            ]
+        if bucket.keeps_work:
+            self._rooms[bucket] = views, rooms
+        return views, rooms
 
     def _is_lazy(self, bucket: Bucket) -> bool:
-        return self._lazy and bucket.native is not None and len(bucket.params) == 1
+        is_large = bucket.native is not None and len(bucket.params) == 1
+        return self._lazy and is_large and bucket.keeps_work
 
     def _terms(self, bucket: Bucket) -> tuple[Any, Any]:
         c, z = bucket.state.correction, bucket.state.subgradient

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from torch import Tensor, optim
 
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine import contents
-from torchdprox.optim.engine.parameters import listed
+from torchdprox.optim.engine.parameters import Group, listed
 from torchdprox.optim.wrapping import probe
 from torchdprox.prox import plain
 
@@ -83,17 +84,39 @@ def require_following(inner: Any, communicator: Communicator, wrapper: str) -> N
         )
 
 
-def step(inner: Any, gradients: Mapping[Tensor, Tensor | None], communicator: Communicator) -> None:
-    """Take the inner optimizer's step on these gradients, and leave `.grad` as it was."""
-    own = [(param, param.grad) for param in gradients]
+def is_divisible(inner: Any) -> bool:
+    """Whether stepping a few parameters at a time is the same. A hook would see each part."""
+    if type(inner) not in _ELEMENTWISE:
+        return False
+    of_all = vars(sys.modules[optim.Optimizer.__module__])
+    hooks = (
+        *(getattr(inner, f"_optimizer_step_{when}_hooks") for when in ("pre", "post")),
+        *(of_all[f"_global_optimizer_{when}_hooks"] for when in ("pre", "post")),
+    )
+    is_patched = "step" in vars(inner) and not hasattr(inner.step, "_wrapped_by_lr_sched")
+    return not (is_patched or any(hooks))
+
+
+def step(
+    inner: Any,
+    gradients: Mapping[Tensor, Tensor | None],
+    communicator: Communicator,
+    groups: list[Group] | None = None,
+) -> None:
+    """Step on these gradients, and leave `.grad` as it was. `groups` stand in for its own."""
+    own, all_groups = [(param, param.grad) for param in gradients], inner.param_groups
     try:
         for param, gradient in gradients.items():
             param.grad = gradient
+        if groups is not None:
+            inner.param_groups = groups
         if communicator.rank is None and type(inner) not in _ELEMENTWISE:
             _step_each_worker(inner, communicator.size)
         else:
             _step_in_place(inner)
     finally:
+        if groups is not None:
+            inner.param_groups = all_groups
         for param, before in own:
             param.grad = before
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdprox._device import slices
+from torchdprox._device import flushed, slices
 from torchdprox.optim.engine.bucket import Bucket
 
 _PULL_RATE = 0.05  # Of the running mean of what the mask takes away in a step.
@@ -17,7 +17,7 @@ def masked(bucket: Bucket, weights: Tensor) -> Tensor:
     for x, pruned, pull in slices(*(matrix.view(1, -1) for matrix in matrices)):
         moved = bucket.scratch.like("moved", x).copy_(pruned.view(torch.uint8)).mul_(x)
         pull.lerp_(moved, _PULL_RATE)
-        torch.hardshrink(pull, 1e-30, out=pull)  # Subnormal numbers are slow.
+        flushed(pull, 1e-30, out=pull)  # Subnormal numbers are slow.
         x.sub_(moved)
     return weights
 

@@ -8,10 +8,12 @@ each worker keeps, for each parameter, the sums of its squared moves and of its 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchdprox._device import upload
 from torchdprox._shards import is_sharded
 from torchdprox.optim.engine.bucket import apply_prox
 from torchdprox.optim.engine.parameters import Group
@@ -71,14 +73,16 @@ def apply(param: Tensor, group: Group, steps: list[float], x: Tensor, z: Tensor,
         torch.sub(w, z, out=x)
         z.div_(gamma)
     else:
-        column = signed_column(steps, group, x)
-        torch.addcmul(x, z, column, out=w)
+        gammas = sign(group) * column(steps, x)
+        torch.addcmul(x, z, gammas, out=w)
         x.copy_(apply_prox(param, group["prox"], w, steps))
-        z.copy_(torch.where(column != 0, (w - x) / column, z))
+        z.copy_(torch.where(gammas != 0, (w - x) / gammas, z))
 
 
-def signed_column(steps: list[float], group: Group, like: Tensor) -> Tensor:
-    return sign(group) * like.new_tensor(steps).view(-1, *[1] * (like.ndim - 1))
+def column(values: Sequence[float], like: Tensor) -> Tensor:
+    """Shape a value for each worker so that it multiplies that worker's rows."""
+    rows = torch.tensor(values, dtype=like.dtype, device="cpu")
+    return upload(rows, like.device).view(-1, *[1] * (like.ndim - 1))
 
 
 def sign(group: Group) -> int:

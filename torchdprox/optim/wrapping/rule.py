@@ -8,16 +8,14 @@ so the optimum is a fixed point however it scales its steps.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
-from torchdprox._shards import local
 from torchdprox.optim.engine.bucket import Bucket, by_worker
 from torchdprox.optim.engine.delivery import exact_weights
-from torchdprox.optim.engine.parameters import Group, prunes
+from torchdprox.optim.engine.parameters import Group, listed, prunes
 from torchdprox.optim.engine.rule import Context, Point, Rule
 from torchdprox.optim.engine.slots import Carry, Shape, Slot, State
 from torchdprox.optim.wrapping import inner, prox_step
@@ -67,31 +65,16 @@ class WrappingRule(Rule):
                 "Call requires_grad_() on them, also if you assign .grad yourself."
             )
 
-    def try_gradients(self) -> bool:
-        return all(map(self.gradients.write_unscreened, self.buckets))
-
-    def take_gradients(self, gradients: Mapping[Bucket, Tensor]) -> None:
-        for bucket, gradient in gradients.items():
-            self.gradients.write(bucket, gradient)
-
-    def step_inner(self) -> None:
-        gradients = self.gradients.by_parameter(self.buckets) | dict.fromkeys(self.usage.unused)
-        inner.step(self.inner, gradients, self.communicator)
-
-    def step_and_measure(self) -> dict[Tensor, Tensor]:
-        """Return the squared move and gradient of each parameter whose prox needs a step."""
-        before = {
-            param: (local(param).clone(), prox_step.squares(g))
-            for bucket in self.buckets
-            if bucket.state.subgradient is not None
-            for param, g in zip(bucket.params, bucket.cut(bucket.work), strict=True)
-        }
-        self.step_inner()
-        seen = {}
-        for param, (x, gradient) in before.items():
-            move = prox_step.squares(by_worker(x.sub_(local(param)), self.communicator))
-            seen[param] = self.worker_ranks.total(torch.stack([move, gradient], dim=1))
-        return seen
+    def step_inner(self, corrected: Mapping[Bucket, Tensor]) -> None:
+        """Step these buckets on their g. Only an optimizer that `is_divisible` can take a part."""
+        gradients = self.gradients.by_parameter(corrected)
+        gradients |= dict.fromkeys(gradients.keys() & self.usage.unused)
+        groups = None
+        if len(corrected) < len(self.buckets):
+            groups = [bucket.group | {"params": bucket.params} for bucket in corrected]
+        elif self.communicator.size > 1:  # No leftover gradient may move what is not exchanged.
+            gradients |= {p: None for p in listed(self.context.groups) if not p.requires_grad}
+        inner.step(self.inner, gradients, self.communicator, groups)
 
     def after_local_step(self, bucket: Bucket) -> None:
         """A non-convex operator's fixed points depend on γ, so it gets a small one at each step."""
@@ -120,23 +103,30 @@ class WrappingRule(Rule):
         return prox_step.gammas(self.state_of(param).step_sizes, span, group)
 
     def before_prox(
-        self, param: Tensor, group: Group, x: Tensor, z: Tensor | None, *, together: bool
-    ) -> Point:
-        """Return x + γz, whose prox is x itself at a fixed point."""
-        if group["prox"] is None or z is None or self.run.steps < self.every:
-            return Point(x, [0.0])
-        steps = self.prox_steps(param, group)
+        self,
+        params: Sequence[tuple[Tensor, Group]],
+        iterates: Iterable[tuple[Tensor, Tensor | None]],
+        *,
+        together: bool,
+    ) -> Iterator[Point]:
+        """Turn each x and z into x + γz, whose prox is x itself at a fixed point."""
+        steps = [
+            [0.0]
+            if self.state_of(param).subgradient is None or self.run.steps < self.every
+            else self.prox_steps(param, group)
+            for param, group in params
+        ]
         if together:
-            steps = [max(self.communicator.gather(max(steps)))]
-        rows = by_worker(x, self.communicator)
-        gamma = prox_step.signed_column(steps, group, rows)
-        rows.addcmul_(by_worker(z, self.communicator).to(x), gamma)
-        return Point(x, steps)
+            told = self.communicator.gather(list(map(max, steps)))
+            steps = [[max(each)] for each in zip(*told, strict=True)]
+        for (_, group), (x, z), gammas in zip(params, iterates, steps, strict=True):
+            if z is not None and any(gammas):
+                rows = by_worker(x, self.communicator)
+                gamma = prox_step.sign(group) * prox_step.column(gammas, rows)
+                rows.addcmul_(by_worker(z, self.communicator).to(x), gamma)
+            yield Point(x, gammas)
 
     def importance(self, param: Tensor, group: Group) -> Tensor:
         state = self.state_of(param)
         x = exact_weights(param, state)
         return x.add_(state.pull.to(x), alpha=PULL_STEPS)
-
-    def settle(self) -> None:
-        self.gradients.settle()
