@@ -18,7 +18,7 @@ from benchmarks.harness import torchft_peer
 from benchmarks.harness.links import own_address
 from benchmarks.harness.search import Setting
 from examples.character_model import adamw
-from torchdprox.optim.streaming.flatten import _orthogonalised
+from torchdprox.optim.streaming.flatten import orthogonalise_
 
 # These trade the time of a step for the number of steps, so the best one depends on the link.
 PERIODS = tuple({"every": every} for every in (4, 8, 16))
@@ -81,7 +81,9 @@ def muon(model: nn.Module, warm_up: int | None, lr: float) -> Iterator[Parts]:
 
     def in_float32(update: Tensor, *_: object) -> Tensor:
         x = update[None] / update.norm().clamp(min=1e-7)
-        return (_orthogonalised(x.mT).mT if x.shape[1] > x.shape[2] else _orthogonalised(x))[0]
+        is_tall = x.shape[1] > x.shape[2]
+        orthogonalise_(stacks := [x.mT if is_tall else x])
+        return stacks[0][0].T if is_tall else stacks[0][0]
 
     matrices = {param: None for param in model.model.layers.parameters() if param.ndim == 2}
     first = torch.optim.Muon(list(matrices), lr, 0.01, adjust_lr_fn="match_rms_adamw")

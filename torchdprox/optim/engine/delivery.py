@@ -29,7 +29,7 @@ from torchdprox.prox import Operator
 from torchdprox.prox.by_shape import operator_for
 
 # Entries that are averaged at once, since each rank needs as many to receive.
-_PIECE, _PIECES = 1 << 18, 64  # At least the first, and otherwise that part of the model.
+_PIECE, _PIECES = 1 << 17, 32  # At least the first, and otherwise that part of the model.
 
 
 class _Point(NamedTuple):

@@ -110,7 +110,7 @@ def _partition(rule: Rule) -> list[tuple[int, list[Tensor]]]:
     communicator = rule.communicator
     workers = 1 if communicator.compression else communicator.local_workers
     count = _OFFLOADED_BUCKETS if rule.context.offload else _DEVICE_BUCKETS
-    share = max(rule.size * workers // count, _HOST_PACKING[1])
+    share = max(round(1.05 * rule.size * workers / count), _HOST_PACKING[0])
     device_packing = _DEVICE_PACKING if rule.keeps_work else (share, share)
     for index, param in _trainable_last_first(rule.context.groups):
         small, capacity = _HOST_PACKING if on_host(param) else device_packing

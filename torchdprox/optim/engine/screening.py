@@ -94,7 +94,8 @@ class Screen:
         if not sums:
             return matrix.new_zeros(len(matrix), dtype=torch.bool)
         sums = [upload(each, sums[0].device) for each in sums]
-        return ~(torch.stack(sums).sum(0) if sums[1:] else sums[0]).isfinite()
+        total = torch.stack(sums).sum(0) if sums[1:] else sums[0]
+        return total.mul(0).isnan()
 
     def _report(self) -> None:
         for flags, expected in self._bad_gradients.arrived():

@@ -83,6 +83,9 @@ class Batch:
 
     def norms(self, rows: Tensor) -> Tensor:
         """Return a column for each tile."""
+        if len(rows) == 1 and self.tiles[1:]:
+            parts = rows.split(self.sizes, dim=1)
+            return torch.stack(torch._foreach_norm(parts))[None]  # noqa: SLF001
         norm = partial(torch.linalg.vector_norm, dim=2, dtype=self.dtype)
         return joined(list(map(norm, self._runs(rows))))
 
@@ -97,13 +100,18 @@ class Batch:
         return [part.view(len(rows), *run) for part, run in zip(parts, runs, strict=True)]
 
 
-def map_alike(function: Callable[[Tensor], Tensor], tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Apply a function that treats each slice of the first axis by itself, once for each shape."""
+def by_shape(tensors: Sequence[Tensor]) -> list[list[int]]:
+    """Return the indices of the tensors of each shape."""
     places: dict[torch.Size, list[int]] = {}
     for at, tensor in enumerate(tensors):
         places.setdefault(tensor.shape, []).append(at)
+    return list(places.values())
+
+
+def map_alike(function: Callable[[Tensor], Tensor], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Apply a function that treats each slice of the first axis by itself, once for each shape."""
     results: dict[int, Tensor] = {}
-    for shape, alike in places.items():
+    for alike in by_shape(tensors):
         stack = torch.cat([tensors[at] for at in alike]) if alike[1:] else tensors[alike[0]]
-        results.update(zip(alike, function(stack).split([shape[0]] * len(alike)), strict=True))
+        results.update(zip(alike, function(stack).tensor_split(len(alike)), strict=True))
     return [results[at] for at in range(len(tensors))]

@@ -72,7 +72,7 @@ class Correction:
         total, count = rule.worker_ranks.total(torch.stack([p, p.sign()]).sum(2, keepdim=True))
         level = total / count.clamp(min=1)
         if clip and self._memory["level"]:
-            p *= (clip * self._memory["level"] / level).clamp(max=1)
+            p /= (level / (clip * self._memory["level"])).clamp_(min=1)
         p = p.clamp_(min=longest.sign_().mul_(_FAINT))
         lengths = torch.cat([inner_steps.lengths(shape, by_entry) for shape in fragment.shapes])
         if sent is not None:

@@ -37,9 +37,9 @@ class EditLog:
             x = own.to(total)
             self.memory["pending"][at] = not (x.sum() - total).abs() <= 1e-5 * x.abs().sum()
 
-    def or_pending(self, edited: Sequence[Tensor | bool]) -> Tensor:
+    def or_pending(self, edited: Sequence[Tensor]) -> Tensor:
         """Return what was edited since the last step, given what differs from its fingerprint."""
-        flags = [torch.as_tensor(flag, device=self._device) for flag in edited]
+        flags = [flag.to(self._device) for flag in edited]
         return self.memory["pending"] | (torch.stack(flags) if flags else False)
 
     def look(self, editing: Tensor, steps: int) -> None:

@@ -41,7 +41,7 @@ _TRACE = 1e-30  # What is left of m once it has faded, to show that the weight w
 _OPPOSED, _RAMP, _FADING = 0.2, 0.4, 0.9
 _TINY_MODEL = 2048  # Up to so many weights, each has a precision of its own.
 _BLOCK_PER_STEP = 16  # `flatten_block` over `every`, which makes the work for each step the same.
-_HOST_BATCH, _SMALLEST_BATCH = 1 << 17, 1 << 18  # Entries. The first fit a core's cache.
+_HOST_BATCH, _SMALLEST_BATCH = 1 << 17, 1 << 14  # Entries. The first fit a core's cache.
 
 
 class StreamingState(WrappingState):

@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from torchdprox._device import read_flags, upload
+from torchdprox._device import constant, on_host, read_flags, upload
 from torchdprox._shards import local
 from torchdprox.gossip.reduction import Reduction
 from torchdprox.gossip.relay import round_trip
@@ -147,7 +147,9 @@ class StreamingRule(StreamingUpdate):
     ) -> Tensor:
         """Return the bucket's g, and copy the tiles of it that have `rooms`."""
         assert self._gradient_of is not None
-        self.gradients.write(bucket, self._gradient_of(bucket), g := bucket.work)
+        gradient = self._gradient_of(bucket)
+        g = bucket.work if on_host(gradient) else gradient  # A device's is a copy already.
+        self.gradients.write(bucket, gradient, g)
         if any(param in rooms for param in bucket.params):
             copies = [
                 (room, present(tile.of(own), self.communicator))
@@ -256,8 +258,8 @@ class StreamingRule(StreamingUpdate):
         )
 
     def _edited_since(self, fragment: Fragment, step: int) -> Tensor:
-        edits = self._log().since(step)
-        return torch.stack([edits[tile.position] for tile in fragment.tiles])
+        edits, positions = self._log().since(step), tuple(t.position for t in fragment.tiles)
+        return edits[constant(positions, torch.int64, edits.device)].to(fragment.device)
 
     def _copy_weights(self, batch: Batch, out: Tensor) -> None:
         """Write the weights as this step will leave them, but for any mask."""
