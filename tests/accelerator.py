@@ -23,7 +23,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from torchdprox.optim.engine import contents
 
 aten = torch.ops.aten
-DEVICE = torch.device("privateuseone", 0)
+DEVICE = "standin"
 _MISSING = {aten.hardshrink, aten.kthvalue, aten.nanmedian, aten.median}
 _READS = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten.bincount}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -90,7 +90,7 @@ class OnDevice(torch.Tensor):
             record.refuse("The device has no float64")
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         tensor = cls._make_wrapper_subclass(
-            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+            cls, values.shape, dtype=values.dtype, device=f"{DEVICE}:0", **layout
         )
         tensor.contents = values
         storage = values.untyped_storage()
@@ -113,6 +113,14 @@ class OnDevice(torch.Tensor):
     def __deepcopy__(self, memo):
         return self.detach().clone().requires_grad_(self.requires_grad)
 
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, other):
+        self.contents = other.contents
+
     def data_ptr(self):
         return self.contents.data_ptr()
 
@@ -131,8 +139,8 @@ def _held(value):
 
 def _copy(target, source, non_blocking=False):
     crosses = isinstance(target, OnDevice) != isinstance(source, OnDevice)
-    if crosses and torch.float64 in (target.dtype, source.dtype):
-        record.refuse("A copy between devices was cast from or to float64")
+    if crosses and target.dtype is torch.float64:
+        record.refuse("A copy from the device was cast to float64")
     if crosses and not non_blocking:
         _wait("a blocking copy")
     if crosses and non_blocking and not isinstance(target, OnDevice):
@@ -156,7 +164,7 @@ def _run(op, *args, **kwargs):
             _copy(target, source, *args[2:])
         return None
 
-    device = kwargs.get("device") or DEVICE
+    device = kwargs.get("device") or torch.device(DEVICE)
     kwargs |= {"device": torch.device("cpu"), "pin_memory": None} if "device" in kwargs else {}
     if kind is aten._to_copy and device.type == "cpu":
         target = torch.empty_like(_held(args[0]), dtype=kwargs.get("dtype"))
@@ -232,14 +240,15 @@ def install():
     """Return the device. `dist.new_group(backend="device_only")` then stands for NCCL."""
     if _libraries:
         return DEVICE
-    _setup_privateuseone_for_python_backend(backend_module=Module())
+    _setup_privateuseone_for_python_backend(DEVICE, Module())
     library = torch.library.Library("aten", "IMPL")
     _libraries.append(library)
     factories = aten.empty.memory_format, aten.empty_strided.default, aten.arange.start_step
     for op in (*factories, aten.arange.start, aten.arange.default, aten.eye.default):
         library.impl(op, lambda *args, op=op, **kwargs: _run(op, *args, **kwargs), "PrivateUse1")
     library.impl("_copy_from", lambda source, target, *a: _copy(target, source, *a), "PrivateUse1")
-    dist.Backend.register_backend("device_only", DeviceOnlyGroup, devices=[DEVICE.type])
+    dist.Backend.register_backend("device_only", DeviceOnlyGroup, devices=[DEVICE])
+    torch.autograd.set_multithreading_enabled(False)
     threading.Thread(target=_deliver_copies, daemon=True).start()
 
     # A real device's tensors are plain ones, to torch's optimizers and to ours.

@@ -126,7 +126,7 @@ def exact_products(device: torch.device) -> Iterator[None]:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
 
 
 def slices(first: Tensor, *others: Tensor | None) -> Iterable[tuple[Any, ...]]:

@@ -2,13 +2,11 @@
 
 import importlib
 import queue
-import threading
 import time
 from collections import OrderedDict, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -18,7 +16,7 @@ import torch.distributed as dist
 import torchdprox as tdp
 from tests.ranks import run_ranks
 from torchdprox import topology
-from torchdprox.gossip.transports import ProcessGroupTransport, Transport
+from torchdprox.gossip.transports import Message, ProcessGroupTransport, Transport
 
 FIXTURES = Path(__file__).parents[1] / "checkpoint" / "fixtures"
 
@@ -67,23 +65,18 @@ def with_errors_of_its_own(rank):
 
 
 def on_nccl(rank):
-    zeros, release = torch.zeros(1), threading.Event()
-    cuda = SimpleNamespace(
-        is_available=lambda: True, current_device=int, current_stream=id, set_stream=id
-    )
+    group = dist.new_group()
     with (
-        mock.patch("torch.cuda", cuda),
-        mock.patch("torch.zeros", return_value=zeros),
-        mock.patch.object(dist, "all_reduce"),
-        mock.patch.object(dist, "get_backend_config", return_value="cpu:nccl"),
-        mock.patch.object(dist, "batch_isend_irecv", side_effect=lambda _: release.wait(60)),
+        mock.patch("torch.cuda.is_available", return_value=True),
+        mock.patch("torch.zeros", return_value=torch.zeros(1)),
+        mock.patch.object(dist, "get_backend_config", return_value="cpu:gloo,cuda:nccl"),
+        pytest.warns(UserWarning, match="3600 s will not be reached"),
     ):
-        with pytest.warns(UserWarning, match="3600 s will not be reached.*own 60 s"):
-            ProcessGroupTransport(None, 3600)
-        transport = ProcessGroupTransport(None, 1)
-        with pytest.raises(tdp.GossipError, match=f"lost contact with rank {1 - rank}"):
-            transport.swap([(1 - rank, zeros)], [], "test", "a first contact")
-    release.set()
+        ProcessGroupTransport(group, 3600)
+    transport, on_device = ProcessGroupTransport(group, 1), torch.zeros(1, device="meta")
+    if not rank:  # Its peer never comes, and NCCL would wait for that without a limit.
+        with pytest.raises(tdp.GossipError, match="lost contact with rank 1"):
+            transport.post([Message(1, False, on_device, 0)], "a first contact")
 
 
 def gathering_objects(rank):

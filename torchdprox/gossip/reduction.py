@@ -324,7 +324,7 @@ def nonzero_median(values: Tensor) -> Tensor:
 
 def _decoded(codes: Tensor, dtype: torch.dtype) -> Tensor:
     """Through a table, since exp2 rounds differently from one shape or device to another."""
-    return constant(_PRECISIONS, dtype, codes.device)[codes.int().add_(128)]
+    return constant(_PRECISIONS[128:] + _PRECISIONS[:128], dtype, codes.device)[codes.int()]
 
 
 def _bytes(values: Tensor) -> Tensor:

@@ -101,7 +101,7 @@ class Codec(abc.ABC):
         scales, packed = self.split(codes)
         blocks = self._scratch.like("blocks", self._blocks)
         self.levels(packed, blocks)
-        values = blocks.mul_(scales.to(blocks.dtype)).flatten(1)[:, : self.columns]
+        values = blocks.mul_(scales).flatten(1)[:, : self.columns]
         return out.copy_(values) if base is None else torch.add(base, values, out=out)
 
     def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,17 +38,18 @@ class Fitted(Codec):
 
     def quantise(self, blocks: Tensor, scales: Tensor, packed: Tensor) -> None:
         top, largest = self.level_count // 2, blocks.abs().amax(2, keepdim=True)
-        is_empty = largest < _SMALLEST
-        x = blocks.div_(largest.masked_fill(is_empty, torch.inf))  # No square underflows.
+        x = blocks.div_(
+            largest.masked_fill_(largest < _SMALLEST, torch.inf)
+        )  # Squares stay normal.
 
         def rounded(step: Tensor) -> Tensor:
             # In bfloat16, the step does not show in which order a kernel has summed.
             return (x / step.float().bfloat16()).round_().clamp_(-top, top)
 
-        squares, nonzero = _dot(x, x), x.count_nonzero(2).unsqueeze(2).clamp_(min=1)
-        k = rounded((squares / nonzero).sqrt_().mul_(self.first_step))
-        k = rounded(_dot(x, k).div_(_dot(k, k)))
-        scales.copy_(squares.div_(_dot(x, k)).mul_(largest).masked_fill_(is_empty, 0).float())
+        squares = _dot(x, x)
+        k = rounded((squares / x.count_nonzero(2).unsqueeze(2)).sqrt_().mul_(self.first_step))
+        k = rounded(_dot(x, k).div_(_dot(k, k))).nan_to_num_(0)  # A block of zeros gives 0/0.
+        scales.copy_(squares.div_(_dot(x, k)).mul_(largest).nan_to_num_(0).float())
         digits = pad(k.add_(top), (0, -k.shape[2] % self.digits), value=top)
         numbers = digits.unflatten(2, (self.digits, -1)).mul_(self._places(k)).sum(2)
         packed.copy_(self._packed(numbers.to(torch.uint8)).view(torch.int8))
@@ -97,5 +98,4 @@ def _powers(base: int, count: int, like: Tensor) -> Tensor:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    """For each block. Only a block of zeros is raised to 1, which keeps its quotients finite."""
-    return (a * b).sum(2, keepdim=True).clamp_(min=1)
+    return (a * b).sum(2, keepdim=True)

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdprox._device import widest_float
 from torchdprox._shards import WorkerRanks, describe, is_sharded, local
 from torchdprox.gossip.communicator import Communicator, name_workers
 from torchdprox.optim.engine.bucket import present
@@ -244,11 +243,11 @@ class Combination:
 
     def _mean(self, buffer: Buffer, rows: Tensor, recovering: bool) -> Tensor:
         real = torch.view_as_real(rows) if rows.is_complex() else rows
-        values = real.reshape(len(rows), -1).to(widest_float(rows.device))
+        values = real.reshape(len(rows), -1).cpu().double()  # Not every device has float64.
         weight = values.new_ones(len(rows), 1)
         if buffer.kind is Kind.STATISTIC:
             sound = values.isfinite().all(1)
-            self._spoilt.append(~sound.cpu())
+            self._spoilt.append(~sound)
             # A worker that had to start afresh counts only if all did.
             weight = sound.to(values).unsqueeze(1) * (1e-9 if recovering else 1.0)
             values = values.nan_to_num(0, 0, 0) * weight

@@ -70,7 +70,8 @@ def gradient_scales(inner: Any, batch: Batch, *, by_entry: bool) -> Tensor:
         steps = [local(torch.as_tensor(state["step"])).reshape(-1)[0] for state in states]
         bias = 1 - float(batch.group["betas"][1]) ** torch.stack(steps).to(batch.dtype)
         stretches = [len(lengths(shape, by_entry)) for shape in batch.shapes]
-        squares /= repeated(upload(bias[None], batch.device), stretches)
+        is_common = bias.is_cpu and bias.min() == bias.max()
+        squares /= bias[0] if is_common else repeated(upload(bias[None], batch.device), stretches)
     return squares.sqrt_()
 
 
