@@ -95,6 +95,12 @@ def joined(columns: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(columns), dim=1) if columns[1:] else columns[0]
 
 
+def copy_all(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Copy the second of each pair into the first, in one launch."""
+    if listed := list(pairs):
+        torch._foreach_copy_([pair[0] for pair in listed], [pair[1] for pair in listed])
+
+
 def flushed(tensor: Tensor, floor: float, out: Tensor | None = None) -> Tensor:
     """Return it with zeros for the entries up to `floor`. MPS may lack `hardshrink`."""
     if tensor.is_cpu or tensor.is_cuda:
@@ -106,7 +112,7 @@ def flushed(tensor: Tensor, floor: float, out: Tensor | None = None) -> Tensor:
 def exact_products(device: torch.device) -> Iterator[None]:
     """Turn off autocast and TF32, so that workers with other settings get the same products."""
     backends: Any = torch.backends
-    switches = [backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)]
+    switches: list[Any] = [backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)]
     newer = [(s, s.fp32_precision) for s in switches if hasattr(s, "fp32_precision")]
     try:
         older = torch.get_float32_matmul_precision()

@@ -169,7 +169,7 @@ def with_a_newcomer(rank, size, name, addresses, options, folder):
 
 @pytest.mark.parametrize("options", [{"sparse": True}, {"dtype": torch.bfloat16}], ids=str)
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.slow(sample="first")
+@pytest.mark.slow
 def test_an_elastic_run_with_a_join_matches_the_cpu(name, options, tmp_path):
     with threaded() as first, threaded() as second:
         addresses = first.coordinator.address, second.coordinator.address

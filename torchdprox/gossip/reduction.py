@@ -302,7 +302,7 @@ class Reduction(Channel):
 
     def _codec(self, kind: type[Codec], like: Tensor, any_thread: bool) -> Codec:
         fusion = self._options.fusion
-        fused = fusion and fusion.of(like, compiling=not any_thread)
+        fused = fusion.of(like, compiling=not any_thread) if fusion else None
         return kind(like, Scratch(), fused)
 
 

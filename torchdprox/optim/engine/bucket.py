@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdprox._device import Scratch
+from torchdprox._device import Scratch, copy_all
 from torchdprox._kernels import Fusion, Native
 from torchdprox._shards import is_sharded, local, local_gradient, on_whole
 from torchdprox.gossip.communicator import Communicator
@@ -222,7 +222,6 @@ class Bucket:
                 view.zero_().add_(tensor.to(view.dtype))
             else:
                 view.copy_(tensor.to_dense())
-        if dense:
-            torch._foreach_copy_(*map(list, zip(*dense, strict=True)))
+        copy_all(dense)
         if missing:
             torch._foreach_zero_(missing)

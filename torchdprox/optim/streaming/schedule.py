@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from torchdprox._device import constant, on_host, read_flags, upload
+from torchdprox._device import constant, copy_all, on_host, read_flags, upload
 from torchdprox._shards import local
 from torchdprox.gossip.reduction import Reduction
 from torchdprox.gossip.relay import round_trip
@@ -151,12 +151,11 @@ class StreamingRule(StreamingUpdate):
         g = bucket.work if on_host(gradient) else gradient  # A device's is a copy already.
         self.gradients.write(bucket, gradient, g)
         if any(param in rooms for param in bucket.params):
-            copies = [
+            copy_all(
                 (room, present(tile.of(own), self.communicator))
                 for param, own in zip(bucket.params, bucket.views(g), strict=True)
                 for tile, room in rooms.get(param, ())
-            ]
-            torch._foreach_copy_(*map(list, zip(*copies, strict=True)))
+            )
         return g
 
     def propose(self) -> list[Message]:

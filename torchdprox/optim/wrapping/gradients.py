@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdprox._device import slices
+from torchdprox._device import copy_all, slices
 from torchdprox._shards import local, placed_like
 from torchdprox.optim.engine.bucket import Bucket
 from torchdprox.optim.engine.rule import Context
@@ -84,10 +84,7 @@ class CorrectedGradients:
         gradients: dict[Tensor, Any] = {}
         for bucket, work in corrected.items():
             views, rooms = self._rooms_for(bucket, work)
-            if copies := [
-                pair for pair in zip(rooms, views, strict=True) if pair[0] is not pair[1]
-            ]:
-                torch._foreach_copy_(*map(list, zip(*copies, strict=True)))
+            copy_all(pair for pair in zip(rooms, views, strict=True) if pair[0] is not pair[1])
             for param, g in zip(bucket.params, rooms, strict=True):
                 if alone and param.grad is None:
                     continue
