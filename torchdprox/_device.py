@@ -72,6 +72,8 @@ def synchronize(device: torch.device) -> None:
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """`tensor.to(device)`, without waiting for the work that is queued there."""
+    if tensor.device == device:
+        return tensor
     if tensor.is_cpu and device.type in _PINNING:
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")

@@ -12,6 +12,7 @@ from tests.problems import LeastSquares
 from tests.ranks import run_ranks
 from tests.training import BOTH, Job, dprox, network, wrapped
 from torchdprox import topology
+from torchdprox.gossip.transports import ProcessGroupTransport
 
 
 def paper(params, **options):
@@ -119,13 +120,15 @@ def traffic(rank, world_size):
     collectives = ("all_reduce", "all_gather", "all_gather_object", "broadcast", "barrier")
     with (
         mock.patch.multiple(dist, **dict.fromkeys(collectives)),
-        mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as batch,
+        mock.patch.object(
+            ProcessGroupTransport, "post", autospec=True, side_effect=ProcessGroupTransport.post
+        ) as batch,
     ):
         for job in jobs:
             job.run(8)
-    batches = [call.args[0] for call in batch.call_args_list]
+    batches = [call.args[1] for call in batch.call_args_list]
     # NCCL can deadlock unless a batch holds both directions.
-    assert all({op.op for op in ops} == {dist.isend, dist.irecv} for ops in batches)
+    assert all({op.incoming for op in ops} == {False, True} for ops in batches)
     return {op.peer for ops in batches for op in ops}
 
 

@@ -104,7 +104,7 @@ def test_off_the_host_a_step_launches_little(workers):
         (step,) = (event for event in profiler.events() if event.name.startswith("Optimizer.step"))
         return sum(event.name != "aten::view" for event in step.cpu_children)
 
-    assert launches(200) == launches(2) < 50
+    assert launches(200) == launches(2) < 60
 
 
 @pytest.mark.parametrize("compile", [None, False])

@@ -169,14 +169,12 @@ class ElasticGossip(DistributedGossip):
         self._group.begin_operation()
         with self._operating():
             if kind == "step":
-                if time.monotonic() - self._published > _PUBLISH_EVERY:
-                    self._publish()  # Before the step, whose own figures a device has yet to send.
                 result = self._step(action)
             elif self._joined:
                 result = self._together(kind, action)
             else:
                 return self._join(optimizer, action)
-        if kind != "step":
+        if kind != "step" or time.monotonic() - self._published > _PUBLISH_EVERY:
             self._publish()
         return result
 

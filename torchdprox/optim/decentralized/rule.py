@@ -22,7 +22,7 @@ from torchdprox.gossip.channels import Channel
 from torchdprox.optim.engine.bucket import Bucket, by_worker
 from torchdprox.optim.engine.delivery import exact_weights
 from torchdprox.optim.engine.parameters import Group
-from torchdprox.optim.engine.rule import Context, Gradients, Message, Point
+from torchdprox.optim.engine.rule import Context, Message, Point
 from torchdprox.optim.engine.slots import Carry, Shape, Slot
 from torchdprox.optim.planning import local_steps
 from torchdprox.optim.wrapping import prox_step
@@ -66,13 +66,6 @@ class DecentralizedRule(WrappingRule):
             message = bucket.zeros(offload=True) if self.context.offload else bucket.work
             self.open_for_weights(bucket, message)
 
-    def try_gradients(self) -> bool:
-        return all(map(self.gradients.write_unscreened, self.buckets))
-
-    def take_gradients(self, gradient_of: Gradients) -> None:
-        for bucket in self.buckets:
-            self.gradients.write(bucket, gradient_of(bucket), bucket.work)
-
     def local(self) -> None:
         if self._beta:
             self._move_anchor_to_edits()
@@ -85,10 +78,7 @@ class DecentralizedRule(WrappingRule):
         if self.exchanges and prox_step.spacing((self.run.steps + 1) // self.every):
             self._step_sizes = self._step_and_measure()
         else:
-            self._step_inner()
-
-    def _step_inner(self) -> None:
-        self.step_inner({bucket: bucket.work for bucket in self.buckets})
+            self.step_inner()
 
     def _step_and_measure(self) -> dict[Tensor, Tensor]:
         """Return the squared move and gradient of each parameter whose prox needs a step."""
@@ -98,7 +88,7 @@ class DecentralizedRule(WrappingRule):
             if bucket.state.subgradient is not None
             for param, g in zip(bucket.params, bucket.cut(bucket.work), strict=True)
         }
-        self._step_inner()
+        self.step_inner()
         seen = {}
         for param, (x, gradient) in before.items():
             move = prox_step.squares(by_worker(x.sub_(local(param)), self.communicator))
@@ -173,6 +163,3 @@ class DecentralizedRule(WrappingRule):
         states = ((param, self.state_of(param)) for param, _ in params)
         iterates = ((exact_weights(p, state), state.mean_subgradient) for p, state in states)
         return self.before_prox(params, iterates, together=together)
-
-    def settle(self) -> None:
-        self.gradients.settle()

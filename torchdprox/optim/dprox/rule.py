@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import starmap
 from typing import NamedTuple
 
 from torch import Tensor
@@ -117,10 +116,7 @@ class DProxRule(Rule):
             self.run.next_measurement = self.run.steps - 1 + adaptive.window(self._before)
             self._measurement = None
 
-    def points(self, params: Sequence[tuple[Tensor, Group]], *, together: bool) -> Iterator[Point]:
-        return starmap(self._point, params)
-
-    def _point(self, param: Tensor, group: Group) -> Point:
+    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
         state = self.state_of(param)
         x = exact_weights(param, state)
         if state.offset is not None:  # As in `iterates`, but with no other sequence in memory.

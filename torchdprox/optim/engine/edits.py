@@ -82,7 +82,10 @@ class EditDetector:
         if (before := self.prints.get(param)) is None:
             return weights.new_zeros((), dtype=torch.bool)
         now = self.fingerprint(weights.to(before), param in self.watched)
-        return (self._present_bits(now) != self._present_bits(before)).any()
+        new, old = self._present_bits(now), self._present_bits(before)
+        if on_host(new):  # That needs no temporary.
+            return torch.tensor(not torch.equal(new, old), device="cpu")
+        return (new != old).any()
 
     def edited(self, buckets: Sequence[Bucket]) -> dict[Tensor, Tensor]:
         """`differs` for all their parameters, in few launches and with no wait for a device."""

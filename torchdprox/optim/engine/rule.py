@@ -158,16 +158,20 @@ class Rule(abc.ABC):
     def end(self) -> None:  # noqa: B027
         """See the weights as the step leaves them."""
 
-    @abc.abstractmethod
+    def point(self, param: Tensor, group: Group, *, together: bool) -> Point:
+        """Return a new tensor to deliver from. A rule defines this, or else `points`."""
+        raise NotImplementedError
+
     def points(self, params: Sequence[tuple[Tensor, Group]], *, together: bool) -> Iterator[Point]:
-        """Yield a new tensor to deliver each parameter from.
+        """Yield each parameter's. With `together`, all workers call this, and it may communicate.
 
-        With `together`, all workers call this. It communicates only before the first, and for all.
+        That must be before the first is yielded, and for all of them at once.
         """
+        return (self.point(param, group, together=together) for param, group in params)
 
-    @abc.abstractmethod
     def importance(self, param: Tensor, group: Group) -> Tensor:
         """Return the weights, with how hard each pruned one is pulled away from zero."""
+        return self.point(param, group, together=False).weights
 
     def settle(self) -> None:  # noqa: B027
         """Bring the state up to date, before it is read from outside."""

@@ -20,11 +20,13 @@ class Outliers:
         members = self._members = list(communicator.members)
         self._rows = min(communicator.local_workers, len(members))
         self._latest: dict[int, tuple[Download, list[int]]] = {}  # For each fragment.
+        self._distances: dict[int, float] = {}
         self._frequency = [0.0] * len(members)
         self._warned: set[int] = set()
 
     def note(self, fragment: int, shares: list[float], distance: Tensor) -> None:
         clipped = [worker for worker, share in enumerate(shares) if 0 < share < 1]
+        self._read(fragment)
         self._latest[fragment] = Download(distance), clipped
         for worker, frequency in enumerate(self._frequency):
             is_far_out = 0 < shares[worker] < _FAR_OUT
@@ -41,8 +43,14 @@ class Outliers:
 
     def status(self) -> dict[str, Any]:
         clipped = sorted({worker for _, workers in self._latest.values() for worker in workers})
-        distances = (float(distance.wait()[0]) for distance, _ in self._latest.values())
+        for fragment in self._latest:
+            self._read(fragment)
         return {
-            "disagreement": math.hypot(*distances) / math.sqrt(self._rows),
+            "disagreement": math.hypot(*self._distances.values()) / math.sqrt(self._rows),
             "clipped": ", ".join(str(self._members[worker]) for worker in clipped),
         }
+
+    def _read(self, fragment: int) -> None:
+        """Until a distance has come from the device, the fragment's earlier one stands."""
+        if fragment in self._latest and (distance := self._latest[fragment][0]).has_arrived:
+            self._distances[fragment] = float(distance.poll()[0])

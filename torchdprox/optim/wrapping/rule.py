@@ -16,7 +16,7 @@ from torch import Tensor
 from torchdprox.optim.engine.bucket import Bucket, by_worker
 from torchdprox.optim.engine.delivery import exact_weights
 from torchdprox.optim.engine.parameters import Group, listed, prunes
-from torchdprox.optim.engine.rule import Context, Point, Rule
+from torchdprox.optim.engine.rule import Context, Gradients, Point, Rule
 from torchdprox.optim.engine.slots import Carry, Shape, Slot, State
 from torchdprox.optim.wrapping import inner, prox_step
 from torchdprox.optim.wrapping.gradients import CorrectedGradients
@@ -65,8 +65,17 @@ class WrappingRule(Rule):
                 "Call requires_grad_() on them, also if you assign .grad yourself."
             )
 
-    def step_inner(self, corrected: Mapping[Bucket, Tensor]) -> None:
-        """Step these buckets on their g. Only an optimizer that `is_divisible` can take a part."""
+    def try_gradients(self) -> bool:
+        return self.keeps_work and all(map(self.gradients.write_unscreened, self.buckets))
+
+    def take_gradients(self, gradient_of: Gradients) -> None:
+        for bucket in self.buckets:
+            self.gradients.write(bucket, gradient_of(bucket), bucket.work)
+
+    def step_inner(self, corrected: Mapping[Bucket, Tensor] | None = None) -> None:
+        """Step on each bucket's g. An optimizer that `is_divisible` can be given only some."""
+        if corrected is None:
+            corrected = {bucket: bucket.work for bucket in self.buckets}
         gradients = self.gradients.by_parameter(corrected)
         gradients |= dict.fromkeys(gradients.keys() & self.usage.unused)
         groups = None
@@ -130,3 +139,6 @@ class WrappingRule(Rule):
         state = self.state_of(param)
         x = exact_weights(param, state)
         return x.add_(state.pull.to(x), alpha=PULL_STEPS)
+
+    def settle(self) -> None:
+        self.gradients.settle()
