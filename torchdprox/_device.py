@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
+import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,7 +28,7 @@ def _slice_size() -> int:
 
 SLICE = _slice_size()  # Entries for each thread.
 _PINNING = ("cuda", "xpu")  # Their copies run beside the host only from and to pinned memory.
-_POLL = 2e-4  # Seconds.
+_POLL, _LONGEST_COPY = 2e-4, 1800  # Seconds.
 
 
 @contextmanager
@@ -60,6 +63,12 @@ def read_flags(flags: Sequence[Tensor]) -> list[bool]:
     """Wait for many one-element tensors at once."""
     together = [flag.reshape(()).to(flags[0].device) for flag in flags]
     return list(map(bool, read(torch.stack(together)))) if flags else []
+
+
+def release_free_memory() -> None:
+    """glibc keeps freed tensors' memory, in gaps that are just too small for another of them."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def synchronize(device: torch.device) -> None:
@@ -163,6 +172,14 @@ class Scratch:
                 buffer = self._buffers[key] = template.new_empty(template.numel())
         return buffer[: template.numel()].view(template.shape)
 
+    def on_host(self, name: str, like: Tensor, *shape: int) -> Tensor:
+        """Return memory that a device's allocator would reuse by itself, unlike the host's."""
+        return (
+            self.like(name, like.new_empty(()).expand(shape))
+            if like.is_cpu
+            else like.new_empty(shape)
+        )
+
     def clear(self) -> None:
         self._buffers.clear()
 
@@ -178,7 +195,7 @@ class Download:
     """
 
     def __init__(self, *tensors: Tensor) -> None:
-        device = tensors[0].device
+        device, self._thread = tensors[0].device, threading.get_ident()
         self._copies, self._flag, self._event = list(tensors), None, None
         if device.type == "meta":
             self._copies = [torch.zeros_like(tensor, device="cpu") for tensor in tensors]
@@ -199,17 +216,16 @@ class Download:
     def has_arrived(self) -> bool:
         return self._flag is None or bool(self._flag)
 
-    def poll(self) -> list[Tensor]:
-        """Wait for the copies, on any thread."""
+    def wait(self) -> list[Tensor]:
+        """Return the copies. Only the thread that made them asks the device, which may raise."""
+        if self._event is not None and threading.get_ident() == self._thread:
+            self._event.synchronize()
+        deadline = time.monotonic() + _LONGEST_COPY
         while not self.has_arrived:
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"The device has not finished a copy in {_LONGEST_COPY} s.")
             time.sleep(_POLL)
         return self._copies
-
-    def wait(self) -> list[Tensor]:
-        """Wait for them on the thread that owns the device, which also learns of its errors."""
-        if self._event is not None and not self.has_arrived:
-            self._event.synchronize()
-        return self.poll()
 
 
 class LateReader:

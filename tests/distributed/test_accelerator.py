@@ -97,7 +97,7 @@ def breaking_the_rules(rank, size):
     with mock.patch.object(accelerator, "_LATENCY", 0.5):
         download = Download(x * 7)
     assert not download.has_arrived
-    assert download.poll()[0].tolist() == [7] * 3
+    assert download.wait()[0].tolist() == [7] * 3
     assert not record.waits
     assert (x.sum().item(), x.tolist(), record.waits.total()) == (3, [1] * 3, 2)
 

@@ -6,13 +6,14 @@ processes, all that lies between the two happens on the host, where any thread m
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdprox._device import Download, Scratch, constant, upload
+from torchdprox._device import SLICE, Download, Scratch, constant, upload
 from torchdprox._kernels import Fusion
 from torchdprox.gossip.channels import Channel, Task
 from torchdprox.gossip.communicator import Communicator
@@ -42,22 +43,32 @@ class Pieces:
         starts = range(0, self.count * self.width, self.width)
         self.lengths = [min(self.width, max(0, length - start)) for start in starts]
 
-    def cut(self, rows: Tensor) -> Tensor:
+    def cut(self, rows: Tensor, scratch: Scratch | None = None) -> Tensor:
         """Return a copy with the axes (row, piece, entry)."""
-        padding = self.count * self.width - self.length
-        return torch.nn.functional.pad(rows, (0, padding)).view(len(rows), self.count, self.width)
+        shape = len(rows), self.count * self.width
+        padded = scratch.on_host("second", rows, *shape) if scratch else rows.new_empty(shape)
+        padded[:, : self.length] = rows
+        if shape[1] > self.length:
+            padded[:, self.length :].zero_()
+        return padded.view(len(rows), self.count, self.width)
 
     def join(self, pieces: Tensor) -> Tensor:
         return pieces.flatten(-2)[..., : self.length]
 
-    def own_runs(self, lengths: Tensor, device: torch.device) -> Tensor:
-        """For a vector in runs of these lengths, return the run of each entry of the own pieces."""
-        owners = range(self.count)[self.owners]
-        start, stop = owners.start * self.width, owners.stop * self.width
-        ends = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).clamp_(start, stop)
-        ends[-1] = stop  # The padding belongs to the last.
-        counts = upload(ends.diff().int(), device)
-        return torch.repeat_interleave(counts, output_size=stop - start).view(-1, self.width)
+    def runs(self, lengths: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+        """For a vector in runs of these lengths, return a row for each piece: the runs that it
+        meets, and its entries in each. Rows are filled up, so their true lengths come third."""
+        ends = lengths.cumsum(0)
+        starts = torch.arange(self.count, device="cpu")[:, None] * self.width
+        first, last = (
+            torch.searchsorted(ends, entries.clamp(max=self.length - 1), right=True)
+            for entries in (starts, starts + self.width - 1)
+        )
+        counts = (last - first + 1).flatten().tolist()
+        runs = (first + torch.arange(max(counts), device="cpu")).minimum(last)
+        edges = (ends[runs] - starts).clamp_(0, self.width)
+        edges[:, -1] = self.width  # The padding belongs to the last.
+        return runs, edges.diff(prepend=torch.zeros_like(starts)), counts
 
     def spread(self, own: Tensor) -> Tensor:
         """Return a vector for each worker in this process, with zeros beside its own piece."""
@@ -79,22 +90,11 @@ class Precisions(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor, lengths: Tensor) -> Precisions:
-        codes = values.log2().mul_(_CODES_PER_OCTAVE).round_().clamp_(-127, 127)
-        return cls(codes.masked_fill_(values == 0, -128).to(torch.int8), lengths)
-
-    def cut(self, pieces: Pieces) -> tuple[Tensor, list[int], Tensor]:
-        """Return the codes that each piece needs, their number, and their index in own pieces."""
-        ends, device = self.lengths.cumsum(0), self.codes.device
-        starts = torch.arange(pieces.count, device="cpu") * pieces.width
-        first, last = (
-            torch.searchsorted(ends, entries.clamp(max=pieces.length - 1), right=True)
-            for entries in (starts, starts + pieces.width - 1)
-        )
-        counts = (last - first + 1).tolist()
-        needed = (first[:, None] + torch.arange(max(counts), device="cpu")).minimum(last[:, None])
-        needed = upload(needed, device)
-        index = pieces.own_runs(self.lengths, device) - needed[pieces.owners, :1]
-        return self.codes[:, needed], counts, index.clamp_(0, max(counts) - 1)
+        octaves = values.log2().nan_to_num_(
+            math.nan, neginf=math.nan
+        )  # Zero has a code of its own.
+        codes = octaves.mul_(_CODES_PER_OCTAVE).round_().clamp_(-127, 127).nan_to_num_(-128)
+        return cls(codes.to(torch.int8), lengths)
 
 
 class Options(NamedTuple):
@@ -106,6 +106,7 @@ class Options(NamedTuple):
         weights: One for each worker. Only their ratios count.
         feedback: An earlier `Reduction.error`, which this mean then makes up for.
         length: That of the message, if an earlier `Reduction.codes` is given in its place.
+        scratch: The caller's. Its "first" and "second" will hold the outcome.
     """
 
     codec: type[Codec] | None = None
@@ -116,6 +117,7 @@ class Options(NamedTuple):
     precisions: Precisions | None = None
     feedback: Tensor | None = None
     length: int | None = None
+    scratch: Scratch | None = None
 
 
 class _Part(NamedTuple):
@@ -156,8 +158,9 @@ class Reduction(Channel):
         self._reply = options.codec and (options.codec.reply or options.codec)
         if options.length is None:
             # On an accelerator, the error for a message that is not finite comes after it has left.
-            finite = self.pieces.cut(message).nan_to_num_(0, 0, 0).clamp_(-_LARGEST, _LARGEST)
             self.message = message.sum(1, keepdim=True)
+            finite = self.pieces.cut(message, options.scratch if options.codec else None)
+            finite.nan_to_num_(0, 0, 0).clamp_(-_LARGEST, _LARGEST)
             self.codes = self._encode(finite, options.codec)
         else:
             self.message, self.codes = norm.new_zeros(len(norm), 1), message
@@ -173,17 +176,17 @@ class Reduction(Channel):
 
     def run(self, first_round: int) -> Task:
         pieces, options = self.pieces, self._options
-        own, norm, statistics, *codes = self._download.poll() if self._download else self._inputs
+        own, norm, statistics, *codes = self._download.wait() if self._download else self._inputs
         statistic_pieces = Pieces(statistics.shape[1], self._communicator)
         parts = [
             _Part(own, [own.shape[2]] * pieces.count),
             _Part(norm.view(-1, 1, 1).expand(-1, pieces.count, 1), [1] * pieces.count),
             _Part(statistic_pieces.cut(statistics), statistic_pieces.lengths),
         ]
-        index = None
+        lengths = torch.full((pieces.count, 1), pieces.width, device="cpu")
         if options.precisions is not None:
-            needed, counts, index = options.precisions._replace(codes=codes[0]).cut(pieces)
-            parts.append(_Part(needed, counts))
+            runs, lengths, counts = pieces.runs(options.precisions.lengths)
+            parts.append(_Part(codes[0][:, upload(runs, self._site)], counts))
         there, back = round_trip(self._communicator.topology, first_round)
         theirs, norms, numbers, *precisions = yield from self._move(
             parts, there, first_round, to_all=False
@@ -198,8 +201,8 @@ class Reduction(Channel):
         factors = (self._shares * weights / pieces.count).view(1, -1, 1)
         if precisions:
             factors = factors * _decoded(precisions[0], self._dtype)
-        answer = self._average(theirs, factors, index)
-        del theirs, index
+        answer = self._average(theirs, factors.expand(len(theirs), -1, -1), lengths[pieces.owners])
+        del theirs
         parts = [
             _Part(answer, [answer.shape[2]] * pieces.count),
             _Part(nonzero_median(numbers), statistic_pieces.lengths),
@@ -218,42 +221,45 @@ class Reduction(Channel):
     def outcome(self) -> tuple[Tensor, Tensor]:
         """Return d as one row, less what clipping has taken from the workers, and p (d − q)."""
         (shares, kept, _), device = self._figures.wait(), self.codes.device
-        mean = self.pieces.join(self._decode(upload(self._mean, device), self._reply))
-        change = self.pieces.join(self._decode(self.codes, self._options.codec))
+        mean = self._decoded_whole(upload(self._mean, device), self._reply, "first")
+        change = self._decoded_whole(self.codes, self._options.codec, "second")
         torch.sub(mean, change, out=change)
         if (shares < 1).any():
             change *= upload(shares[self.pieces.owners, None], device)
         self.distance = torch.linalg.vector_norm(change)
         if (precisions := self._options.precisions) is not None:
-            lengths, values = (
-                upload(precisions.lengths, device),
-                _decoded(precisions.codes, self._dtype),
+            scale_runs(
+                Tensor.mul_, change, _decoded(precisions.codes, self._dtype), precisions.lengths
             )
-            change *= values.repeat_interleave(lengths, 1, output_size=change.shape[1])
         return mean if kept == 1 else mean.mul_(float(kept)), change
 
-    def _average(self, theirs: Tensor, factors: Tensor, index: Tensor | None) -> Tensor:
-        """Return the codes of the mean of each worker's own piece, and note their error."""
+    def _average(self, theirs: Tensor, factors: Tensor, lengths: Tensor) -> Tensor:
+        """Return the codes of the mean of each worker's own piece, and note their error.
 
-        def for_entries(values: Tensor) -> Tensor:
-            if index is None:
-                return values
-            return values.gather(2, index[:, None].expand(-1, values.shape[1], -1))
+        The `factors` have the axes (owner, sender, stretch), and the `lengths` (owner, stretch).
+        """
+
+        def scale(op: Callable[..., Any], values: Tensor, by: Tensor) -> Tensor:
+            for own in zip(values, by, lengths, strict=True):
+                scale_runs(op, *own)
+            return values
 
         total = factors.new_zeros(len(theirs), 1, self.pieces.width)
         at_once = len(theirs)  # A rank decodes one after another, which takes less memory.
+        values = total.new_empty(len(theirs), at_once, self.pieces.width)
         for codes, own in zip(theirs.split(at_once, 1), factors.split(at_once, 1), strict=True):
-            values = self._decode(codes, self._options.codec, any_thread=True)
-            values *= for_entries(own)
+            scale(
+                Tensor.mul_, self._decode(codes, self._options.codec, values, any_thread=True), own
+            )
             total += values if at_once == 1 else values.sum(1, keepdim=True)
-        weight = for_entries(factors.sum(1, keepdim=True))
-        target = total if self._feedback is None else total + self._feedback.unsqueeze(1)
-        mean = (target / weight).masked_fill_(weight == 0, 0)
+        mean, weight = values[:, :1].contiguous(), factors.sum(1, keepdim=True)
+        torch.add(total, 0 if self._feedback is None else self._feedback.unsqueeze(1), out=mean)
+        scale(Tensor.div_, mean, weight.masked_fill(weight == 0, math.inf))
         answer = self._encode(mean, self._reply, any_thread=True)
         self.error = None
         if self._reply is not None:
-            sent = self._decode(answer, self._reply, any_thread=True)
-            self.error = total.sub_(sent.mul_(weight)).squeeze(1)
+            sent = self._decode(answer, self._reply, mean, any_thread=True)
+            self.error = total.sub_(scale(Tensor.mul_, sent, weight)).squeeze(1)
         return answer
 
     def _move(
@@ -292,18 +298,39 @@ class Reduction(Channel):
         codec.encode_unbiased(values, codes := codec.new_codes())
         return codes.unflatten(0, pieces.shape[:2])
 
-    def _decode(self, codes: Tensor, kind: type[Codec] | None, any_thread: bool = False) -> Tensor:
-        """The result is a new tensor."""
+    def _decode(
+        self, codes: Tensor, kind: type[Codec] | None, out: Tensor, any_thread: bool = False
+    ) -> Tensor:
         if kind is None:
-            return codes.clone()
-        values = codes.new_empty(codes.shape[:2].numel(), self.pieces.width, dtype=self._dtype)
-        codec = self._codec(kind, values, any_thread)
-        return codec.decode(codes.flatten(0, 1), None, values).unflatten(0, codes.shape[:2])
+            return out.copy_(codes)
+        values = out.flatten(0, 1)
+        self._codec(kind, values, any_thread).decode(codes.flatten(0, 1), None, values)
+        return out
+
+    def _decoded_whole(self, codes: Tensor, kind: type[Codec] | None, room: str) -> Tensor:
+        like, scratch = codes.new_empty(0, dtype=self._dtype), self._options.scratch or Scratch()
+        out = scratch.on_host(room, like, *codes.shape[:2], self.pieces.width)
+        return self.pieces.join(self._decode(codes, kind, out))
 
     def _codec(self, kind: type[Codec], like: Tensor, any_thread: bool) -> Codec:
         fusion = self._options.fusion
         fused = fusion.of(like, compiling=not any_thread) if fusion else None
         return kind(like, Scratch(), fused)
+
+
+def scale_runs(op: Callable[..., Any], rows: Tensor, factors: Tensor, lengths: Tensor) -> None:
+    """Apply each column of `factors` to its run of entries. A CPU takes a cache's worth at once."""
+    if len(lengths) == 1:
+        op(rows, factors)
+        return
+    parts, start = max(1, rows.numel() // SLICE) if rows.is_cpu else 1, 0
+    for own, counts in zip(
+        factors.tensor_split(parts, 1), lengths.tensor_split(parts), strict=True
+    ):
+        size = int(counts.sum())
+        each = own.repeat_interleave(upload(counts, rows.device), 1, output_size=size)
+        op(rows[:, start : start + size], each)
+        start += size
 
 
 def _shares(norms: Tensor, options: Options) -> Tensor:

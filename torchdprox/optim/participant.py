@@ -123,7 +123,8 @@ class Participant:
         with untracked():
             rule = self.optimizer._current_stepper().rule
             # Or what a step has written so far would pass for the user's weights.
-            return delivery.prepare(rule, {}, average=False, keep_edits=not mid_step)
+            prepared = delivery.prepare(rule, {}, average=False, keep_edits=not mid_step)
+            return {param: weights.to(param.device) for param, weights in prepared.items()}
 
     # Workers that come and go; see `churn.rows` for the policy.
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdprox._device import extremes, on_host, read_flags
+from torchdprox._device import Scratch, extremes, on_host, read_flags, release_free_memory
 from torchdprox._shards import local, on_whole
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
 from torchdprox.optim.engine import pruning
@@ -30,6 +30,7 @@ from torchdprox.prox.by_shape import operator_for
 
 # Entries that are averaged at once, since each rank needs as many to receive.
 _PIECE, _PIECES = 1 << 17, 32  # At least the first, and otherwise that part of the model.
+_LARGEST_COPIED = 1 << 13
 
 
 class _Point(NamedTuple):
@@ -82,9 +83,11 @@ def prepare(
     edits = given(rule, params) if keep_edits else {}
     flags = _edited_anywhere(rule, [param in edits for param in params], average)
     edited = set(compress(params, flags)) - unused
-    delivered: dict[Tensor, Tensor] = {}
+    # All at once, since temporaries between them would leave gaps in the heap.
+    delivered = {p: spare[p] if p in spare else _room_for(rule, p) for p in params}
     piece = max(_PIECE, rule.size // _PIECES)
-    for pack in _packs(_points(rule, pairs, unused, average), piece):
+
+    def fill(pack: list[_Point]) -> None:
         owns = {point.param: point.rows.clone() for point in pack if point.param in edited}
         means = _means(pack, communicator, piece) if average else [point.rows for point in pack]
         for (param, prox, _, steps, _), mean in zip(pack, means, strict=True):
@@ -93,12 +96,13 @@ def prepare(
                 mask = edits.pop(param, rows.new_zeros((), dtype=torch.bool))
                 own = _proximal(param, prox, owns[param], steps)
                 rows = _with_given(param, prox, mask, own, rows, communicator if average else None)
-            if (room := spare.get(param)) is None:
-                room = rows.new_empty(local(param).shape, device=_home(rule, param))
-            by_worker(room, communicator).copy_(rows)
-            delivered[param] = room
-        pack.clear()  # Or these would outlive the next pack's temporaries.
-        del rows, mean, means, _
+            by_worker(delivered[param], communicator).copy_(rows)
+
+    for pack in _packs(_points(rule, pairs, unused, average), piece):
+        fill(pack)
+        pack.clear()  # Or it would outlive the next one's temporaries.
+        if rule.is_large and local(params[0]).is_cpu:
+            release_free_memory()
     for group in filter(prunes, groups):
         trained = (param for param in group["params"] if param in delivered and param not in unused)
         _prune(rule, group, {param: delivered[param] for param in trained}, average)
@@ -122,18 +126,20 @@ def deliver(rule: Rule, spare: Mapping[Tensor, Tensor], *, average: bool) -> Non
     try:
         for param in standing_in:
             states[param].delivered = local(param).detach()
-        prepared = prepare(rule, free, average=average)
+        prepared, scratch = prepare(rule, free, average=average), Scratch()
         while prepared:
             param, weights = prepared.popitem()
             state, now = states[param], local(param).detach()
             kept = training_weights(param, state)
-            state.training_weights = kept.to(_home(rule, param), copy=state.delivered is None)
-            now.copy_(weights)
-            needs_copy = param in spare or param in rule.context.edits.watched
-            if needs_copy or not rule.is_large or rule.communicator.rank is None:
+            if param in spare or not _goes_without_copy(rule, param):
+                state.training_weights = kept.to(_home(rule, param), copy=state.delivered is None)
+                now.copy_(weights)
                 state.delivered, state.delivered_sums = weights, None
             else:
-                state.delivered, state.delivered_sums = now, bit_sums(now)
+                kept = scratch.like("kept", kept).copy_(kept)
+                now.copy_(weights)
+                state.training_weights, state.delivered = weights.copy_(kept), now
+                state.delivered_sums = bit_sums(now)
             standing_in.discard(param)
     finally:
         for param in standing_in:
@@ -164,14 +170,30 @@ def held_once(entries: Mapping[Tensor, dict[str, Any]]) -> dict[Tensor, dict[str
 def _changed(param: Tensor, state: State) -> Tensor:
     """Return which entries differ from those delivered. Sums of bits speak for all at once."""
     now = local(param).detach()
-    if (sums := state.delivered_sums) is None:
+    if state.delivered_sums is None:
         return now != state.delivered.to(now)
-    return (bit_sums(now.to(state.training_weights.dtype)) != sums.to(now.device)).any()
+    now, sums = now.to(state.training_weights.dtype), state.delivered_sums.to(now.device)
+    changed = (bit_sums(now) != sums).any()
+    if (anchor := state.buffers.get("anchor")) is None or (on_host(now) and not changed):
+        return changed
+    anchor = anchor.to(now)  # What `eval()` delivers, and so as good as a copy.
+    return torch.where((bit_sums(anchor) == sums).all(), now != anchor, changed)
 
 
 def _edited_in_eval_mode(states: Mapping[Tensor, State]) -> list[Tensor]:
     params = [param for param, state in states.items() if state.delivered is not None]
     return list(compress(params, read_flags([_changed(p, states[p]).any() for p in params])))
+
+
+def _goes_without_copy(rule: Rule, param: Tensor) -> bool:
+    """Whether sums of bits will do to show later edits. Delivery changes the watched weights."""
+    is_large = rule.is_large and param.numel() > _LARGEST_COPIED
+    is_watched = param in rule.context.edits.watched
+    return is_large and not is_watched and rule.communicator.rank is not None
+
+
+def _room_for(rule: Rule, param: Tensor) -> Tensor:
+    return local(param).new_empty(local(param).shape, device=_home(rule, param))
 
 
 def _home(rule: Rule, param: Tensor) -> torch.device:
@@ -291,11 +313,11 @@ def _require_finite(rule: Rule, everywhere: bool) -> None:
     communicator, problem = rule.communicator, None
     trained = [item for item in labelled(rule.context.groups) if rule.context.state.get(item[1])]
     spoilt = read_flags([~extremes(local(param)).isfinite().all() for _, param, _ in trained])
-    for label, param, _ in compress(trained, spoilt):
+    if any(spoilt):
+        label, param, _ = trained[spoilt.index(True)]
         rows = by_worker(param, communicator)
         flags = ~rows.reshape(len(rows), -1).isfinite().all(1)
         problem = str(NotFiniteError.of(f"The weights in {label}", flags, communicator))
-        break
     problems = communicator.gather(problem) if everywhere else [problem]
     for problem in filter(None, rule.worker_ranks.gather(problems)):
         raise NotFiniteError(problem)

@@ -21,7 +21,7 @@ from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine.bucket import Bucket, present
 
 _LARGEST_COPIED, _LARGEST_WATCHED_COPY = 1 << 10, 1 << 16  # Entries of one worker.
-_TERMS = 31  # Of each sum. In an even number of terms, flipped sign bits would cancel.
+_TERMS = 127  # Of each sum. In an even number of terms, flipped sign bits would cancel.
 _SAMPLES = 2048
 _WATCH_EVERY = 64
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -190,7 +190,7 @@ def _parts(matrices: list[Tensor], watched: bool) -> list[Tensor]:
 
 
 def bit_sums(weights: Tensor) -> Tensor:
-    """Return integers that tell whether any entry has changed, in 3% of the memory."""
+    """Return integers that tell whether any entry has changed, in 1% of the memory."""
     return _bits(_parts([weights.reshape(1, -1)], watched=False)[0]).clone()
 
 

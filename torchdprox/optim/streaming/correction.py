@@ -8,6 +8,7 @@ other optimizer, p is rms(g) / rms(q) for the whole tile, and the same on all wo
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from torch.nn.functional import pad
 
 from torchdprox._device import constant, joined, upload
 from torchdprox._shards import local_gradient
-from torchdprox.gossip.reduction import Pieces, Precisions, Reduction, averaging_device
+from torchdprox.gossip.reduction import Pieces, Precisions, Reduction, averaging_device, scale_runs
 from torchdprox.optim.streaming import flights, inner_steps
 from torchdprox.optim.streaming.batches import Batch
 from torchdprox.optim.streaming.flights import Flight, Landing, Squares
@@ -116,8 +117,11 @@ class Correction:
         """Return the error that this worker's piece of the next d is to make up for."""
         if self._memory["error"] is None:
             return None
-        gains = self._own_gains([gain or math.inf for gain in self._memory["gains"]])
-        return self._memory["error"].to(gains) / gains
+        device = averaging_device(self._rule.communicator, self._fragment.device)
+        error = self._memory["error"].to(device, self._fragment.dtype, copy=True)
+        return self._scaled(
+            Tensor.div_, error, [gain or math.inf for gain in self._memory["gains"]]
+        )
 
     def update(self, flight: Flight, landing: Landing, result: Reduction) -> None:
         rule, memory = self._rule, self._memory
@@ -134,7 +138,10 @@ class Correction:
         if result.error is None:
             return
         if flight.sent is None:
-            error, earlier = result.error.mul_(self._own_gains(memory["gains"])), memory["error"]
+            error, earlier = (
+                self._scaled(Tensor.mul_, result.error, memory["gains"]),
+                memory["error"],
+            )
             memory["error"] = error if earlier is None else error.add_(earlier.to(error))
         else:  # Under a mask, the pieces change from flight to flight.
             errors = result.pieces.spread(upload(result.error, self._fragment.device))
@@ -142,15 +149,16 @@ class Correction:
             errors = flights.unpacked(flight, errors)
             settle(rule, self._fragment, errors, weights, owners, memory["gains"])
 
-    def _own_gains(self, gains: list[float]) -> Tensor:
-        """Spread a number for each tile over the own pieces, where their errors are kept."""
-        fragment, communicator = self._fragment, self._rule.communicator
-        device = averaging_device(communicator, fragment.device)
-        values = upload(torch.tensor(gains, dtype=fragment.dtype, device="cpu"), device)
+    def _scaled(self, op: Callable[..., Any], errors: Tensor, gains: list[float]) -> Tensor:
+        """Apply each tile's gain to the errors of the own pieces, in place."""
         if len(set(gains)) == 1:
-            return values[:1]
-        sizes = torch.tensor(fragment.sizes, device="cpu")
-        return values[Pieces(fragment.width, communicator).own_runs(sizes, device)]
+            return op(errors, gains[0])
+        pieces = Pieces(self._fragment.width, self._rule.communicator)
+        runs, lengths, _ = pieces.runs(torch.tensor(self._fragment.sizes, device="cpu"))
+        factors = upload(torch.tensor(gains, dtype=errors.dtype, device="cpu")[runs], errors.device)
+        for error, *own in zip(errors, factors[pieces.owners], lengths[pieces.owners], strict=True):
+            scale_runs(op, error[None], own[0][None], own[1])
+        return errors
 
 
 def settle(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdprox._device import upload
+from torchdprox._device import Scratch, upload
 from torchdprox.gossip.compression import codec_named
 from torchdprox.gossip.reduction import Options, Precisions, Reduction
 from torchdprox.optim.engine.rule import Context
@@ -41,6 +41,11 @@ class Flight(NamedTuple):
     resets: bool  # After an edit, the anchor becomes the exact mean of the weights.
     decays: list[float]  # Each tile's, as in the fragment's memory.
     precisions: Any  # The fields of `Precisions`, or None.
+
+    @property
+    def is_encoded(self) -> bool:
+        """Codes have an axis for the pieces. Format 3 saved the message as it was before."""
+        return self.message.ndim == 3
 
     def to(self, device: torch.device) -> Flight:
         """`feedback` stays where it is, since the host may need it."""
@@ -87,9 +92,10 @@ def statistics(squares: Tensor, decays: list[float], running: bool, *columns: Te
     return torch.cat([part.to(squares).expand(len(squares), -1) for part in parts], dim=1)
 
 
-def reduction(flight: Flight, fragment: Fragment, context: Context) -> Reduction:
-    communicator, options = context.communicator, Options(weights=context.memory["weights"])
-    if flight.message.ndim == 3:
+def reduction(flight: Flight, fragment: Fragment, context: Context, scratch: Scratch) -> Reduction:
+    communicator = context.communicator
+    options = Options(weights=context.memory["weights"], scratch=scratch)
+    if flight.is_encoded:
         length = fragment.width if flight.sent is None else int(flight.sent.sum())
         options = options._replace(length=length)
     if not flight.resets and communicator.topology.size > 1:

@@ -53,4 +53,4 @@ class Outliers:
     def _read(self, fragment: int) -> None:
         """Until a distance has come from the device, the fragment's earlier one stands."""
         if fragment in self._latest and (distance := self._latest[fragment][0]).has_arrived:
-            self._distances[fragment] = float(distance.poll()[0])
+            self._distances[fragment] = float(distance.wait()[0])

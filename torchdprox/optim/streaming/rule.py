@@ -68,15 +68,9 @@ class StreamingUpdate(WrappingRule):
         bucket.watched = bool(bucket.group["prox"] or bucket.rounded)
         bucket.add(StreamingState.anchor).copy_(bucket.weights())
         bucket.scratch.clear()
-        # An m that was saved in more bits keeps them.
-        saved = (self.state_of(param).outer_velocity for param in bucket.params)
-        narrow = self._momentum_dtype(bucket.dtype)
-        is_narrow = all(m is None or m.dtype == narrow for m in saved)
-        bucket.add(StreamingState.outer_velocity, narrow if is_narrow else None)
-
-    def _momentum_dtype(self, dtype: torch.dtype) -> torch.dtype:
-        """m fades, and with it its rounding. That of c would add up, and Σ w c would drift."""
-        return torch.bfloat16 if self.is_large and dtype is torch.float32 else dtype
+        # m fades, and with it its rounding. That of c would add up, and Σ w c would drift.
+        is_narrow = self.is_large and bucket.dtype is torch.float32
+        bucket.add(StreamingState.outer_velocity, torch.bfloat16 if is_narrow else None)
 
     def outer(self, tile: Tile) -> Outer:
         usual = self._defaults.get(tile.param, Outer())
@@ -94,6 +88,8 @@ class StreamingUpdate(WrappingRule):
     ) -> Iterator[Batch]:
         """A batch takes several times its size in temporaries."""
         share = self.size // (32 if self.context.offload else 7)
+        if is_sharded(param := fragment.param):  # `flatten` gathers all its matrices on each rank.
+            share //= param.device_mesh.size()  # type: ignore[attr-defined]
         limit = _HOST_BATCH if on_host(fragment.param) else max(share, _SMALLEST_BATCH)
         return fragment.batches(limit, keys)
 
@@ -162,7 +158,7 @@ class StreamingUpdate(WrappingRule):
         m.masked_fill_(is_touched.logical_and_(m.abs() < _TRACE), _TRACE)
         if prunes(batch.group) and sent is not None:
             m = torch.where(pruned, torch.where(sent, d, old), m)
-        batch.write(self.slot("outer_velocity"), m.to(self._momentum_dtype(m.dtype)))
+        batch.write(self.slot("outer_velocity"), m)
         del old, m, is_touched  # `flatten` needs the room.
 
         if options.flatten and not paused:

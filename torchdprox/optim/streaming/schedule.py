@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, count
 from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
-from torchdprox._device import constant, copy_all, on_host, read_flags, upload
+from torchdprox._device import Scratch, constant, copy_all, on_host, read_flags, upload
 from torchdprox._shards import local
 from torchdprox.gossip.reduction import Reduction
 from torchdprox.gossip.relay import round_trip
@@ -72,6 +73,7 @@ class StreamingRule(StreamingUpdate):
         self._positions = {param: position for position, param in enumerate(trainable)}
         self._outliers = Outliers(self.communicator)
         self._reductions: dict[int, Reduction] = {}  # Of the fragments in flight, by their index.
+        self._scratch = Scratch()  # For matrices of the size of a fragment.
         self._edits: EditLog | None = None
         if context.memory.get("cut") == self._cut():
             self._take_up_memory()
@@ -117,22 +119,36 @@ class StreamingRule(StreamingUpdate):
     def local(self) -> None:
         """Where it can, g exists for one bucket at a time, which saves the memory of a model."""
         self._local = list(map(self._local_steps, range(len(self._fragments))))
-        workers = min(self.communicator.local_workers, self.communicator.topology.size)
-        measured = {
-            index: local(fragment.param).new_empty(workers, fragment.width, dtype=fragment.dtype)
-            for index, fragment in enumerate(self._fragments)
-            if self._is_at_anchor(index)
-        }
+        indices = filter(self._is_at_anchor, range(len(self._fragments)))
+        names = chain(["first", "second"], map(str, count()))
+        measured = {i: self._room(name, i) for i, name in zip(indices, names, strict=False)}
         rooms: dict[Tensor, list[tuple[Tile, Tensor]]] = {}
         for index, g in measured.items():
             fragment = self._fragments[index]
             for tile, room in zip(fragment.tiles, fragment.split(g), strict=True):
                 rooms.setdefault(tile.param, []).append((tile, room))
-        one_by_one = inner.is_divisible(self.inner) and self.buckets
-        for buckets in [[b] for b in self.buckets] if one_by_one else [self.buckets]:
-            self.step_inner({bucket: self._corrected(bucket, rooms) for bucket in buckets})
+        if inner.is_divisible(self.inner) and self.buckets and not self._steps_frozen():
+            for bucket in self.buckets:
+                self.step_inner({bucket: self._corrected(bucket, rooms, bucket.scratch)})
+        else:
+            self.step_inner({b: self._corrected(b, rooms, Scratch()) for b in self.buckets})
         self._gradient_of = None
         self._measured = {i: self._correction(i).measure(g) for i, g in measured.items()}
+
+    def _steps_frozen(self) -> bool:
+        """As in torch, a lone worker also steps a frozen parameter that was given a gradient."""
+        params = listed(self.context.groups) if self.communicator.size == 1 else []
+        return any(not param.requires_grad and param.grad is not None for param in params)
+
+    def _room(self, name: str, index: int) -> Tensor:
+        """Return a matrix for a fragment, with a row for each worker that is present."""
+        fragment, communicator = self._fragments[index], self.communicator
+        like = torch.empty(0, dtype=fragment.dtype, device=fragment.device)
+        workers = min(communicator.local_workers, communicator.topology.size)
+        return self._scratch.on_host(name, like, workers, fragment.width)
+
+    def settle(self) -> None:
+        self._scratch.clear()  # Saving and delivering need the memory.
 
     def _is_at_anchor(self, index: int) -> bool:
         """Whether this step's g is the one to measure for a fragment."""
@@ -143,12 +159,12 @@ class StreamingRule(StreamingUpdate):
         )
 
     def _corrected(
-        self, bucket: Bucket, rooms: Mapping[Tensor, list[tuple[Tile, Tensor]]]
+        self, bucket: Bucket, rooms: Mapping[Tensor, list[tuple[Tile, Tensor]]], scratch: Scratch
     ) -> Tensor:
         """Return the bucket's g, and copy the tiles of it that have `rooms`."""
         assert self._gradient_of is not None
         gradient = self._gradient_of(bucket)
-        g = bucket.work if on_host(gradient) else gradient  # A device's is a copy already.
+        g = scratch.like("g", gradient) if on_host(gradient) else gradient  # Already a copy.
         self.gradients.write(bucket, gradient, g)
         if any(param in rooms for param in bucket.params):
             copy_all(
@@ -229,8 +245,7 @@ class StreamingRule(StreamingUpdate):
         fragment, memory, step = self._fragments[index], self._memories[index], self.run.steps + 1
         gradients, steps = self._measured.get(index, memory["gradients"]), self._local[index]
         assert gradients is not None
-        shape, resets = (len(gradients), fragment.width), memory["edited"]
-        message = torch.empty(shape, dtype=fragment.dtype, device=fragment.device)
+        message, resets = self._room("first", index), memory["edited"]
         for batch in self.batches(fragment, steps["decays"]):
             self._copy_weights(batch, x := message[:, batch.entries])
             if not resets:
@@ -288,9 +303,8 @@ class StreamingRule(StreamingUpdate):
 
     def _message(self, index: int, flight: Flight) -> Message:
         fragment = self._fragments[index]
-        self._reductions[index] = flights.reduction(
-            flight.to(fragment.device), fragment, self.context
-        )
+        flight = flight.to(fragment.device)
+        self._reductions[index] = flights.reduction(flight, fragment, self.context, self._scratch)
         return Message(self._reductions[index])
 
     # Landing.

@@ -121,7 +121,9 @@ class WrappingRule(Rule):
         """Turn each x and z into x + γz, whose prox is x itself at a fixed point."""
         steps = [
             [0.0]
-            if self.state_of(param).subgradient is None or self.run.steps < self.every
+            if group["prox"] is None
+            or self.state_of(param).subgradient is None
+            or self.run.steps < self.every
             else self.prox_steps(param, group)
             for param, group in params
         ]
