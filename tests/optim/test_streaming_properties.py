@@ -186,7 +186,7 @@ def test_the_properties_hold_on_hugging_face_models(name, monkeypatch):
     def checked_encode(reduction, pieces, kind, encode=Reduction._encode, **_):
         before, codes = pieces.clone(), encode(reduction, pieces, kind)
         width = kind(pieces.flatten(0, 1), Scratch()).format.width
-        assert_gain_is_kept(before, reduction._decode(codes, kind), width)
+        assert_gain_is_kept(before, reduction._decode(codes, kind, before.clone()), width)
         return codes
 
     monkeypatch.setattr(Reduction, "_encode", checked_encode)
