@@ -105,7 +105,12 @@ def plot(results: dict[str, dict[str, Entry]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure, panels = plt.subplots(
-        1, len(results), sharey=True, figsize=(10, 3), layout="constrained", squeeze=False
+        1,
+        len(results),
+        sharey=True,
+        figsize=(4 + 2.5 * len(results), 3),
+        layout="constrained",
+        squeeze=False,
     )
     first = next(iter(results.values()))
     names = sorted(first, key=lambda name: -first[name].median.seconds)

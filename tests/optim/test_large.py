@@ -96,11 +96,11 @@ def test_no_gradient_of_the_whole_model_is_held_unless_a_hook_could_see_it():
     assert peak < 1 < hooked_peak
 
 
-def test_the_default_block_is_sixteen_times_the_period():
+def test_the_default_block_is_eight_times_the_period():
     def result(**options):
         return stepped(streaming(matrices(1, 70, 90), every=2, **options), 4)[0]
 
-    assert torch.equal(result(), result(flatten_block=32))
+    assert torch.equal(result(), result(flatten_block=16))
     assert not torch.equal(result(), result(flatten_block=70))
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdprox._device import SLICE, Download, Scratch, constant, upload
+from torchdprox._device import Download, Scratch, constant, upload
 from torchdprox._kernels import Fusion
 from torchdprox.gossip.channels import Channel, Task
 from torchdprox.gossip.communicator import Communicator
@@ -22,6 +22,7 @@ from torchdprox.gossip.relay import Routes, relay, round_trip
 
 # The squares of a worker that diverges must stay finite, and its share must not be zero.
 _LARGEST, _SMALLEST_SHARE = 1e15, 1e-30
+_WORTH_A_CALL = 4096  # Entries.
 # A precision's byte stands for zero, for next to nothing, or for 2⁻⁴² to 2⁴².
 _CODES_PER_OCTAVE = 3
 _PRECISIONS = (0.0, 1e-24, *(2 ** (code / _CODES_PER_OCTAVE) for code in range(-126, 128)))
@@ -319,18 +320,18 @@ class Reduction(Channel):
 
 
 def scale_runs(op: Callable[..., Any], rows: Tensor, factors: Tensor, lengths: Tensor) -> None:
-    """Apply each column of `factors` to its run of entries. A CPU takes a cache's worth at once."""
+    """Apply each column of `factors` to its run of entries. On a CPU, views are far quicker."""
     if len(lengths) == 1:
         op(rows, factors)
         return
-    parts, start = max(1, rows.numel() // SLICE) if rows.is_cpu else 1, 0
-    for own, counts in zip(
-        factors.tensor_split(parts, 1), lengths.tensor_split(parts), strict=True
-    ):
-        size = int(counts.sum())
-        each = own.repeat_interleave(upload(counts, rows.device), 1, output_size=size)
-        op(rows[:, start : start + size], each)
-        start += size
+    equal, repeats = lengths.unique_consecutive(return_counts=True)
+    if rows.is_cpu and len(equal) * _WORTH_A_CALL <= rows.numel():
+        parts = rows.split((equal * repeats).tolist(), 1), factors.split(repeats.tolist(), 1)
+        for part, own, length in zip(*parts, equal.tolist(), strict=True):
+            op(part.view(len(rows), own.shape[1], length), own[..., None])
+    else:
+        counts = upload(lengths, rows.device)
+        op(rows, factors.repeat_interleave(counts, 1, output_size=rows.shape[1]))
 
 
 def _shares(norms: Tensor, options: Options) -> Tensor:

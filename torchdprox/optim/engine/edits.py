@@ -67,7 +67,15 @@ class EditDetector:
     def remember(self, buckets: Iterable[Bucket]) -> None:
         """Take the parameters' values as those that a step left."""
         for alike in _alike(buckets):
-            torch.cat(_all_parts(alike), dim=1, out=self._joined[alike[0].params[0]])
+            self._take(alike, self._joined[alike[0].params[0]])
+
+    def _take(self, alike: list[Bucket], out: Tensor) -> Tensor:
+        """Write the buckets' joined fingerprints. A large parameter by itself takes one call."""
+        (matrix, *others), first = alike[0].matrices(), alike[0]
+        if alike[1:] or others or first.watched or matrix.shape[1] <= _LARGEST_COPIED:
+            return torch.cat(_all_parts(alike), dim=1, out=out)
+        torch.sum(terms := _terms(matrix), 1, dtype=terms.dtype, out=_bits(out))
+        return out
 
     def renew(self, param: Tensor, weights: Tensor, *, given: bool = False) -> None:
         """Take `weights` as the last step's, or else as the user's."""
@@ -92,14 +100,16 @@ class EditDetector:
         found: dict[Tensor, Tensor] = {}
         for alike in _alike(buckets):
             params = [param for bucket in alike for param in bucket.params]
-            if on_host(joined := self._joined[params[0]]):
+            joined = self._joined[params[0]]
+            if on_host(joined) and (
+                alike[0].watched or params[1:]
+            ):  # Copies are compared in place.
                 weights = (matrix for bucket in alike for matrix in bucket.matrices())
                 flags = torch.stack(list(map(self.differs, params, weights)))
             else:
-                now = torch.cat(_all_parts(alike), dim=1)
-                differs = (self._present_bits(now) != self._present_bits(joined)).float()
-                each = differs.split([self.prints[param].shape[1] for param in params], dim=1)
-                flags = torch.stack(torch._foreach_norm(each, 1)) > 0  # noqa: SLF001
+                now = self._take(alike, torch.empty_like(joined))
+                differs = self._present_bits(now) != self._present_bits(joined)
+                flags = _any_in_each(differs, [self.prints[param].shape[1] for param in params])
             found.update(zip(params, flags.unbind(), strict=True))
         return found
 
@@ -165,6 +175,12 @@ def _alike(buckets: Iterable[Bucket]) -> list[list[Bucket]]:
         key = bucket if on_host(first) else (first.dtype, first.device)
         groups.setdefault(key, []).append(bucket)
     return list(groups.values())
+
+
+def _any_in_each(flags: Tensor, widths: list[int]) -> Tensor:
+    if len(widths) == 1:
+        return flags.any()[None]
+    return torch.stack(torch._foreach_norm(flags.float().split(widths, dim=1), 1)) > 0  # noqa: SLF001
 
 
 def _all_parts(buckets: Iterable[Bucket]) -> list[Tensor]:

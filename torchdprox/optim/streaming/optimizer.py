@@ -56,7 +56,7 @@ class Streaming(Wrapper):
         flatten: Even out the singular values of a matrix's update. By default, that is done for
             all but embeddings.
         flatten_block: Cut a matrix's shorter side into blocks of at most this length, and flatten
-            each by itself. The work grows with it. By default it is 16 times `every`.
+            each by itself. The work grows with it. By default it is 8 times `every`.
         correction: Removes the bias that unlike data causes.
         clip: No worker's move counts for more than this multiple of the median's length. At least
             1, or None for no limit.

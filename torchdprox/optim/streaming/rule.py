@@ -40,7 +40,7 @@ _TRACE = 1e-30  # What is left of m once it has faded, to show that the weight w
 # let rounding decide. It fades slowly, since inner momentum makes a swing last several exchanges.
 _OPPOSED, _RAMP, _FADING = 0.2, 0.4, 0.9
 _TINY_MODEL = 2048  # Up to so many weights, each has a precision of its own.
-_BLOCK_PER_STEP = 16  # `flatten_block` over `every`, which makes the work for each step the same.
+_BLOCK_PER_STEP = 8  # `flatten_block` over `every`, which makes the work for each step the same.
 _HOST_BATCH, _SMALLEST_BATCH = 1 << 17, 1 << 14  # Entries. The first fit a core's cache.
 
 
@@ -104,8 +104,7 @@ class StreamingUpdate(WrappingRule):
         """Turn the weights into a − x, or for a pruned weight, how far it would have gone."""
         a = self.shared(batch, "anchor")
         torch.sub(a, x, out=x)
-        if decay != 1:
-            untouched = self._untouched(a, self.shared(batch, "outer_velocity"))
+        if (untouched := self._untouched(batch, a, decay)) is not None:
             x.sub_(untouched, alpha=1 - decay)
             # The inner optimizer has rounded at each step, but by little more than it decayed.
             rounding = 2 * (self.every + 1) * torch.finfo(batch.param.dtype).eps
@@ -139,8 +138,8 @@ class StreamingUpdate(WrappingRule):
         """
         options, old = self.outer(batch.tiles[0]), self.shared(batch, "outer_velocity").to(d.dtype)
         a = self.shared(batch, "anchor")
-        if decay != 1:
-            a = a.sub(self._untouched(a, old), alpha=1 - decay)
+        if (untouched := self._untouched(batch, a, decay)) is not None:
+            a = torch.sub(a, untouched, alpha=1 - decay, out=untouched)
         move, m = d, flushed(old, 2 * _TRACE)
         if prunes(batch.group):
             pruned = self.shared(batch, "pruned")
@@ -154,12 +153,12 @@ class StreamingUpdate(WrappingRule):
 
         if paused:
             m.zero_()
-        is_touched = torch.logical_or(old, move)
-        m.masked_fill_(is_touched.logical_and_(m.abs() < _TRACE), _TRACE)
+        if not (on_host(m) and m.numel() and m.abs().min() >= _TRACE):
+            m.masked_fill_(torch.logical_or(old, move).logical_and_(m.abs() < _TRACE), _TRACE)
         if prunes(batch.group) and sent is not None:
             m = torch.where(pruned, torch.where(sent, d, old), m)
         batch.write(self.slot("outer_velocity"), m)
-        del old, m, is_touched  # `flatten` needs the room.
+        del old, m  # `flatten` needs the room.
 
         if options.flatten and not paused:
             self._flatten(batch, u, stacked=options.stacked)
@@ -178,10 +177,13 @@ class StreamingUpdate(WrappingRule):
                 part.copy_(own_part(param, rows))
         flatten.blend_(u, o)
 
-    @staticmethod
-    def _untouched(anchor: Tensor, m: Tensor) -> Tensor:
-        """Return the entries that no gradient has touched, with zeros for the others."""
-        return anchor.masked_fill(m.bool(), 0)
+    def _untouched(self, batch: Batch, anchor: Tensor, decay: float) -> Tensor | None:
+        """Return the entries that only decay, with zeros for the others, or None if none does."""
+        if decay == 1:
+            return None
+        is_touched = self.shared(batch, "outer_velocity").bool()
+        has_none = on_host(anchor) and is_touched.count_nonzero() == is_touched.numel()
+        return None if has_none else anchor.masked_fill(is_touched, 0)
 
     def _opposition(self, batch: Batch, d: Tensor, m: Tensor) -> Tensor:
         """Return 1 for each tile where d undoes m, as after an overshoot, and 0 where not."""
@@ -214,8 +216,7 @@ class StreamingUpdate(WrappingRule):
     ) -> None:
         """x = a, but in the tiles that were `edited` in flight. An untouched x keeps `decay`."""
         batch.write(self.slot("anchor"), anchor)
-        if decay != 1:
-            untouched = self._untouched(anchor, self.shared(batch, "outer_velocity"))
+        if (untouched := self._untouched(batch, anchor, decay)) is not None:
             anchor = torch.sub(anchor, untouched, alpha=1 - decay, out=untouched)
         x = anchor.to(batch.param.dtype)
         if self.state_of(batch.param).remainder is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, count
 from typing import Any, TypedDict
@@ -39,6 +40,8 @@ from torchdprox.optim.streaming.rule import StreamingUpdate
 from torchdprox.optim.streaming.upgrade import upgrade
 from torchdprox.optim.wrapping import inner, prox_step
 
+_AT_ONCE, _MOST_AT_ONCE = 1 << 20, 8  # Entries and buckets for which to call the inner optimizer.
+
 
 class LocalSteps(TypedDict):
     """What the inner optimizer's options have done to a fragment."""
@@ -74,6 +77,7 @@ class StreamingRule(StreamingUpdate):
         self._outliers = Outliers(self.communicator)
         self._reductions: dict[int, Reduction] = {}  # Of the fragments in flight, by their index.
         self._scratch = Scratch()  # For matrices of the size of a fragment.
+        self._scratches = [Scratch() for _ in range(_MOST_AT_ONCE)]  # For the g of a bucket each.
         self._edits: EditLog | None = None
         if context.memory.get("cut") == self._cut():
             self._take_up_memory()
@@ -128,8 +132,9 @@ class StreamingRule(StreamingUpdate):
             for tile, room in zip(fragment.tiles, fragment.split(g), strict=True):
                 rooms.setdefault(tile.param, []).append((tile, room))
         if inner.is_divisible(self.inner) and self.buckets and not self._steps_frozen():
-            for bucket in self.buckets:
-                self.step_inner({bucket: self._corrected(bucket, rooms, bucket.scratch)})
+            for some in _in_groups(self.buckets):
+                pairs = zip(some, self._scratches, strict=False)
+                self.step_inner({b: self._corrected(b, rooms, scratch) for b, scratch in pairs})
         else:
             self.step_inner({b: self._corrected(b, rooms, Scratch()) for b in self.buckets})
         self._gradient_of = None
@@ -148,7 +153,8 @@ class StreamingRule(StreamingUpdate):
         return self._scratch.on_host(name, like, workers, fragment.width)
 
     def settle(self) -> None:
-        self._scratch.clear()  # Saving and delivering need the memory.
+        for scratch in self._scratch, *self._scratches:  # Saving and delivering need the memory.
+            scratch.clear()
 
     def _is_at_anchor(self, index: int) -> bool:
         """Whether this step's g is the one to measure for a fragment."""
@@ -513,3 +519,16 @@ class StreamingRule(StreamingUpdate):
         return max(
             1, sum(routes.rounds for routes in round_trip(self.communicator.topology, first))
         )
+
+
+def _in_groups(buckets: Sequence[Bucket]) -> Iterator[list[Bucket]]:
+    """A call of the inner optimizer costs a CPU as much as a small bucket's step."""
+    group: list[Bucket] = []
+    for bucket in buckets:
+        size = sum(math.prod(other.shape) for other in (*group, bucket))
+        is_full = size > _AT_ONCE or len(group) == _MOST_AT_ONCE or not on_host(bucket.params[0])
+        if group and is_full:
+            yield group
+            group = []
+        group.append(bucket)
+    yield group
