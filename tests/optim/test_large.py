@@ -93,7 +93,7 @@ def test_no_gradient_of_the_whole_model_is_held_unless_a_hook_could_see_it():
     (parts, peak, _), (whole, hooked_peak, seen) = run(False), run(True)
     assert torch.equal(parts, whole)
     assert seen == [16] * 3
-    assert peak < 1 < hooked_peak
+    assert peak + 0.15 < hooked_peak
 
 
 def test_the_default_block_is_eight_times_the_period():

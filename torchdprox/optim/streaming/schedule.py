@@ -132,7 +132,7 @@ class StreamingRule(StreamingUpdate):
             for tile, room in zip(fragment.tiles, fragment.split(g), strict=True):
                 rooms.setdefault(tile.param, []).append((tile, room))
         if inner.is_divisible(self.inner) and self.buckets and not self._steps_frozen():
-            for some in _in_groups(self.buckets):
+            for some in _in_groups(self.buckets, min(_AT_ONCE, self.size // 8)):
                 pairs = zip(some, self._scratches, strict=False)
                 self.step_inner({b: self._corrected(b, rooms, scratch) for b, scratch in pairs})
         else:
@@ -521,12 +521,12 @@ class StreamingRule(StreamingUpdate):
         )
 
 
-def _in_groups(buckets: Sequence[Bucket]) -> Iterator[list[Bucket]]:
+def _in_groups(buckets: Sequence[Bucket], limit: int) -> Iterator[list[Bucket]]:
     """A call of the inner optimizer costs a CPU as much as a small bucket's step."""
     group: list[Bucket] = []
     for bucket in buckets:
         size = sum(math.prod(other.shape) for other in (*group, bucket))
-        is_full = size > _AT_ONCE or len(group) == _MOST_AT_ONCE or not on_host(bucket.params[0])
+        is_full = size > limit or len(group) == _MOST_AT_ONCE or not on_host(bucket.params[0])
         if group and is_full:
             yield group
             group = []
