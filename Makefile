@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test test-rest test-all lint package docs
+.PHONY: demo test test-rest test-oldest test-all lint package docs
 
 demo: .venv/examples.installed
 	$(BIN)/torchrun --standalone --nproc-per-node 2 examples/train.py
@@ -14,6 +14,11 @@ test: .venv/test.installed
 
 test-rest: .venv/test.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --rest
+
+# The Hugging Face integration once more, with the oldest transformers that it takes.
+test-oldest: .venv/oldest.target
+	OMP_NUM_THREADS=1 PYTHONPATH=$(CURDIR)/.venv/oldest $(BIN)/python -m pytest -q -n 2 \
+		$(addprefix tests/integrations/test_,transformers.py sites.py subclasses.py)
 
 test-all: .venv/test.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
@@ -39,6 +44,11 @@ package: .venv/examples.installed
 .venv/all.installed: pyproject.toml .venv/torch.installed
 	$(BIN)/python -m pip install --quiet --editable ".[docs,examples,lint,test]"
 	touch $@ $(patsubst %,.venv/%.installed,docs examples lint test)
+
+.venv/oldest.target: .venv/test.installed
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest \
+		"transformers==4.57.*" "huggingface-hub<1" "tokenizers>=0.22,<=0.23.0"
+	touch $@
 
 .venv/%.installed: pyproject.toml .venv/torch.installed
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -1,93 +1,80 @@
-"""Trains a small Llama across sites, each on a text of its own. See docs/sites.md.
+"""Fine-tunes a pretrained model with LoRA, on one machine or across sites. See docs/sites.md.
+
+python examples/across_sites.py north north.txt
 
 python -m torchdprox.elastic --new-credentials run.pem
-python -m torchdprox.elastic --credentials run.pem
-python examples/across_sites.py north README.md        each in a terminal of its own
-python examples/across_sites.py south CHANGELOG.md
+python -m torchdprox.elastic --credentials run.pem --relay
+python examples/across_sites.py north north.txt --coordinator 127.0.0.1:29520     and so for south
 
 Kill a site, or all of them, and give the same command again.
 """
 
 import argparse
+import textwrap
 from pathlib import Path
 
 import torch
-from transformers import LlamaConfig, LlamaForCausalLM, TrainerCallback, TrainingArguments
+import torch.distributed as dist
+from datasets import Dataset
+from example_data import read_text
+from peft import LoraConfig
+from trl import SFTConfig, SFTTrainer
 
 import torchdprox as tdp
 from torchdprox.integrations.transformers import GossipTrainer
 
-CONTEXT, SHORTEST = 32, 640
+ROW, FEWEST_ROWS = 200, 20  # A row has up to so many characters.
 
 
-def small_llama() -> LlamaForCausalLM:
-    """Its tokens are bytes, so the sites need not agree on a vocabulary."""
-    config = LlamaConfig(
-        vocab_size=256,
-        hidden_size=48,
-        intermediate_size=128,
-        num_hidden_layers=2,
-        num_attention_heads=4,
-        max_position_embeddings=CONTEXT,
+class Trainer(GossipTrainer, SFTTrainer): ...
+
+
+def network_for(options: argparse.Namespace) -> tdp.Communicator | None:
+    if options.coordinator is None:
+        return tdp.AllReduce(compression="int2") if dist.is_initialized() else None
+    return tdp.ElasticGossip(
+        tdp.topology.complete,
+        options.coordinator,
+        name=options.site,
+        credentials=options.credentials,
+        initial_workers=options.sites,
+        bind=options.bind,
+        announce=options.announce,
+        compression="int2",
     )
-    return LlamaForCausalLM(config)
 
 
-def datasets(text: bytes) -> tuple[list[dict], list[dict]]:
-    """Return windows for training, and the last twentieth of them for evaluation."""
-    windows = torch.tensor(list(text)).unfold(0, CONTEXT, CONTEXT)
-    rows = [{"input_ids": window, "labels": window} for window in windows]
-    held_out = len(rows) // 20
-    return rows[:-held_out], rows[-held_out:]
-
-
-class GoOnAlone(TrainerCallback):
-    """All sites start together, so that they compare their disks. After that, one is enough."""
-
-    def on_train_begin(self, *_: object, optimizer: torch.optim.Optimizer, **__: object) -> None:
-        optimizer.optimizer.communicator.min_workers = 1  # Inside Accelerate's wrapper.
-
-
-def train(options: argparse.Namespace, text: bytes) -> None:
-    def wrap(inner: torch.optim.Optimizer) -> tdp.Streaming:
-        gossip = tdp.ElasticGossip(
-            tdp.topology.complete,
-            options.coordinator,
-            run="llama",
-            name=options.site,
-            credentials=options.credentials,
-            bind=options.bind,
-            announce=options.announce,
-            min_workers=options.sites,
-            compression="int2",
-        )
-        return tdp.Streaming(inner, gossip)
-
-    folder = options.output / options.site
-    arguments = TrainingArguments(
+def train(options: argparse.Namespace, rows: list[str]) -> None:
+    folder, held_out = options.output / options.site, min(32, len(rows) // 10)
+    arguments = SFTConfig(
         str(folder),
         max_steps=options.steps,
-        learning_rate=3e-3,
+        learning_rate=2e-3,
         warmup_steps=options.steps // 20,
+        per_device_train_batch_size=options.batch,
         logging_steps=0.05,
-        eval_strategy="steps",
-        eval_steps=0.25,
         save_steps=0.25,
         save_total_limit=2,
         use_cpu=not torch.cuda.is_available(),
+        bf16=torch.cuda.is_available() and torch.cuda.is_bf16_supported(),
+        gradient_checkpointing=False,
     )
-    training, held_out = datasets(text)
-    trainer = GossipTrainer(
-        small_llama(),
+    trainer = Trainer(
+        options.model,
         arguments,
-        train_dataset=training,
-        eval_dataset=held_out,
-        callbacks=[GoOnAlone()],
-        wrap=wrap,
+        train_dataset=Dataset.from_dict({"text": rows[:-held_out]}),
+        eval_dataset=Dataset.from_dict({"text": rows[-held_out:]}),
+        peft_config=LoraConfig(r=8, target_modules="all-linear", task_type="CAUSAL_LM"),
+        wrap=lambda inner: tdp.Streaming(inner, network_for(options)),
+        weigh_by_rows=True,
+        prox=tdp.prox.Sparsity(options.zeros, options.steps) if options.zeros else None,
     )
-    trainer.train(resume_from_checkpoint=True)
-    trainer.save_model(str(folder / "model"))
-    print(f"{options.site} ends with a held-out loss of {trainer.evaluate()['eval_loss']:.3f}")
+    before = trainer.evaluate()["eval_loss"]
+    trainer.train(resume_from_checkpoint=options.coordinator is not None)
+    trainer.save_model(str(folder / "adapter"))
+    after = trainer.evaluate()["eval_loss"]
+    if trainer.is_world_process_zero():
+        print(f"{options.site}'s held-out loss went from {before:.3f} to {after:.3f}")
 
 
 if __name__ == "__main__":
@@ -96,18 +83,21 @@ if __name__ == "__main__":
     )
     parser.add_argument("site", help="this site's name")
     parser.add_argument("text", type=Path, help="this site's own file to learn from")
-    parser.add_argument("--coordinator", default="127.0.0.1:29520", metavar="HOST:PORT")
-    parser.add_argument("--credentials", default="run.pem", metavar="FILE")
-    parser.add_argument("--bind", metavar="HOST:PORT", help="where to listen, behind a firewall")
-    parser.add_argument("--announce", metavar="HOST:PORT", help="the outer address, behind NAT")
-    parser.add_argument("--sites", type=int, default=2, help="how many start or resume together")
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--model", default="distilbert/distilgpt2", help="a name or a folder")
+    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--batch", type=int, default=4, help="rows in a step, for each process")
+    parser.add_argument("--zeros", type=float, metavar="SHARE", help="prune the adapter to this")
     parser.add_argument("--output", type=Path, default=Path("sites"), help="gets a folder SITE")
+    parser.add_argument("--coordinator", metavar="HOST:PORT", help="train with other sites")
+    parser.add_argument("--credentials", default="run.pem", metavar="FILE")
+    parser.add_argument("--sites", type=int, default=2, help="how many start or resume together")
+    parser.add_argument("--bind", metavar="HOST:PORT", help="a port that the firewall leaves open")
+    parser.add_argument("--announce", metavar="HOST:PORT", help="its outer address, behind NAT")
     options = parser.parse_args()
     try:
-        text = options.text.read_bytes()
-    except OSError as error:
-        parser.error(f"cannot read {options.text}: {error.strerror}")
-    if len(text) < SHORTEST:
-        parser.error(f"{options.text} has {len(text)} bytes. Use at least {SHORTEST}")
-    train(options, text)
+        rows = textwrap.wrap(read_text(options.text), ROW)
+    except ValueError as error:
+        parser.error(str(error))
+    if len(rows) < FEWEST_ROWS:
+        parser.error(f"{options.text} is too short. Use at least {ROW * FEWEST_ROWS} characters")
+    train(options, rows)

@@ -7,7 +7,7 @@ import torchdprox as tdp
 dist.init_process_group("gloo")
 model = nn.Sequential(nn.Linear(20, 256), nn.ReLU(), nn.Linear(256, 1))  # No DDP wrapper.
 network = tdp.AllReduce(compression="int2")
-optimizer = tdp.Streaming(torch.optim.AdamW(model.parameters(), lr=1e-3), network, every=8)
+optimizer = tdp.Streaming(torch.optim.AdamW(model.parameters(), lr=1e-3), network)
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
 optimizer.attach(model, scheduler)
 

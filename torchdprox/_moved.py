@@ -29,7 +29,7 @@ _MODULES = {
     "optim.update": "optim.dprox.update",
     # Release 0.2.0.
     "elastic.group": "elastic.regrouping",
-    "elastic.waiter": "elastic.gloo",
+    "elastic.waiter": "elastic.sockets",
     "elastic.wire": "_wire",
     "gossip.absence": "optim.churn.outages",
     "optim.decentralized.driver": "optim.decentralized.rule",
@@ -44,6 +44,8 @@ _MODULES = {
     "optim.engine.owners": "optim.engine.discovery",
     "optim.member": "optim.participant",
     # Release 0.3.0.
+    "elastic.gloo": "elastic.sockets",
+    "elastic.tls": "elastic.sockets",
     "gossip.compression.gaussian": "gossip.compression.fitted",
     "optim.streaming.gain": "optim.streaming.correction",
     "optim.streaming.metric": "optim.streaming.correction",
@@ -56,6 +58,7 @@ _NAMES = {
     "optim.dprox.DProx": "optim.DProx",
     "optim.engine.footprints.Footprints": "optim.engine.edits.EditDetector",
     "optim.engine.bucket.Sample": "optim.state.pickles.Sample",
+    "elastic.waiter.Waiter": "_moved.Retired",
     "gossip.absence.Absences": "_moved.Retired",
 }
 

@@ -263,7 +263,7 @@ def tls(turns: int, megabits: int = 500) -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_new(credentials := f"{folder}/run.pem")
         size, ratio = on_ranks(time_tls, credentials, turns, megabits=megabits)
-    print(f"TLS at {megabits} Mbit/s, {size:,} parameters: {ratio:.3f} × gloo's throughput")
+    print(f"TLS at {megabits} Mbit/s, {size:,} parameters: {ratio:.3f} × an open run's throughput")
 
 
 def new_parser(description: str | None, parts: list[str], events: int) -> argparse.ArgumentParser:

@@ -4,6 +4,7 @@ import copy
 import os
 import threading
 import time
+import warnings
 from functools import partial
 
 import pytest
@@ -157,3 +158,30 @@ def losing_a_peer(rank, size, delay):
 @pytest.mark.parametrize("delay", [0, 2])
 def test_a_failed_step_changes_nothing(delay):
     assert "lost contact with rank 1" in run_ranks(losing_a_peer, 2, delay, may_die=[1])[0]
+
+
+def with_other_frozen_parts(rank, size, difference):
+    torch.manual_seed(rank if difference == "the frozen weights 0.weight" else 0)
+    model = torch.nn.Sequential(
+        torch.nn.Linear(40, 40).requires_grad_(False), torch.nn.Linear(40, 2)
+    )
+    model[1].r, model[1].lora_alpha = 2, 16 + 48 * rank * (difference == "lora_alpha of 1")
+    optimizer = tdp.Streaming(torch.optim.SGD(model[1].parameters()), tdp.AllReduce())
+    length = 40 + 40 * rank * (difference == "the schedule")
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / length)
+    optimizer.attach(model, scheduler)
+    model(torch.ones(40)).sum().backward()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        optimizer.step()
+    optimizer.communicator.gather(None)
+    return [str(each.message) for each in caught]
+
+
+@pytest.mark.parametrize(
+    "difference", [None, "the frozen weights 0.weight", "lora_alpha of 1", "the schedule"]
+)
+def test_the_first_step_names_what_no_exchange_evens_out(difference):
+    for rank, warned in enumerate(run_ranks(with_other_frozen_parts, 2, difference)):
+        assert len(warned) == bool(difference)
+        assert all(f"differs from worker {1 - rank} in {difference} (" in text for text in warned)

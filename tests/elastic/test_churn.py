@@ -15,7 +15,7 @@ import torchdprox as tdp
 from tests.elastic.cluster import running, wait_until
 from tests.elastic.problem import optimizer_for, problem
 from tests.training import same_data
-from torchdprox.elastic.gloo import GlooLinks
+from torchdprox.elastic.sockets import SocketLinks
 from torchdprox.gossip.transports import Transport
 
 NAMES = "abcdef"
@@ -23,7 +23,7 @@ NAMES = "abcdef"
 
 @pytest.fixture
 def cluster(tmp_path, request):
-    with running(tmp_path, closed=getattr(request, "param", "gloo") == "tls") as cluster:
+    with running(tmp_path, closed=getattr(request, "param", "open") == "tls") as cluster:
         yield cluster
 
 
@@ -61,7 +61,7 @@ def assert_optimal(cluster, names):
 
 @pytest.mark.parametrize(
     ("cluster", "wrap", "compression", "stall"),
-    [("tls", False, None, "freeze"), ("gloo", True, "int8", "hang")],
+    [("tls", False, None, "freeze"), ("open", True, "int8", "hang")],
     indirect=["cluster"],
 )
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def dying_after(is_last):
 
 def dying_as_a_newcomer(worker, moment):
     if moment == "connecting":
-        mock.patch.object(GlooLinks, "connect", side_effect=lambda *_: os._exit(1)).start()
+        mock.patch.object(SocketLinks, "connect", side_effect=lambda *_: os._exit(1)).start()
     dying_after(lambda _, kind: kind == "state")
     convex(worker)
 

@@ -9,13 +9,14 @@ import struct
 import sys
 import threading
 from concurrent import futures
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import torchdprox as tdp
 from tests.elastic.cluster import free_address, wait_until
-from tests.elastic.threads import SECRET, step, threaded
+from tests.elastic.threads import SECRET, threaded
 from torchdprox.elastic import status
 from torchdprox.elastic.__main__ import main
 from torchdprox.elastic.board import Board
@@ -61,7 +62,6 @@ def test_bad_options_are_refused_by_name(credentials, tmp_path):
             ({"credentials": tmp_path / "cut"}, "cannot be read as credentials"),
             ({"credentials": content}, "not its content"),
             ({"credentials": content.encode()}, "not its content"),
-            ({"bind": address}, "need credentials"),
             ({"credentials": credentials, "announce": address}, "fixed port"),
             ({"credentials": credentials, "bind": "29521"}, "HOST:PORT"),
             ({"credentials": credentials, "bind": address}, f"cannot listen on {address}"),
@@ -71,6 +71,18 @@ def test_bad_options_are_refused_by_name(credentials, tmp_path):
             with pytest.raises(ValueError, match=message) as caught:
                 tdp.ElasticGossip(tdp.topology.ring, address, **options)
             assert content.splitlines()[1] not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("mode", "how"), [(0o440, "as it is"), (0o644, "read-only"), (0o644, "another user's")]
+)
+def test_credentials_whose_mode_cannot_be_changed_are_taken(mode, how, credentials, monkeypatch):
+    credentials.chmod(mode)
+    if how == "read-only":
+        monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_flag=os.ST_RDONLY))
+    if how == "another user's":
+        monkeypatch.setattr(os, "geteuid", lambda: credentials.stat().st_uid + 1)
+    assert Credentials(credentials).client.verify_mode == ssl.CERT_REQUIRED
 
 
 def test_strangers_are_told_why_and_get_no_weights(credentials, tmp_path):
@@ -131,7 +143,7 @@ def test_only_holders_of_the_key_are_answered_and_only_over_tls_1_3(credentials)
     with threaded(credentials) as run:
         run.pair({"bind": (port := free_address())})
         for address in run.coordinator.address, port:
-            greeting = b'[1, "status", null]\n'
+            greeting = b'[2, "status", null]\n'
             assert answer_to(greeting, address, Credentials(credentials).client)
             assert not answer_to(greeting, address, keyless)
             assert not answer_to(greeting, address, outdated)
@@ -199,17 +211,6 @@ def test_a_worker_is_reached_under_its_announced_address_and_in_cipher(credentia
         assert struct.pack("f", SECRET) * 2 not in passed
         pair[1].communicator.leave()
         socket.create_server(split_address(port)).close()  # Leaving frees the port.
-
-
-def test_a_newcomer_that_cannot_be_reached_learns_so_and_harms_nobody(credentials):
-    with socket.socket() as shut, threaded(credentials) as run:
-        shut.bind(("127.0.0.1", 0))
-        public, founder = f"127.0.0.1:{shut.getsockname()[1]}", run.join("a")
-        newcomer = run.threads.submit(run.join, "b", bind=free_address(), announce=public)
-        wait_until(lambda: step(founder) and newcomer.done())
-        with pytest.raises(tdp.GossipError, match=f"a has not reached b at {public}"):
-            newcomer.result()
-        assert step(founder) == ["a"]
 
 
 def post(optimizer, stream, message):

@@ -13,7 +13,7 @@ from torch.distributed.fsdp import fully_shard
 
 import torchdprox as tdp
 from tests.elastic.cluster import running
-from torchdprox.elastic.gloo import GlooLinks
+from torchdprox.elastic.sockets import SocketLinks
 
 SITES = "abc"
 
@@ -119,7 +119,7 @@ def test_a_worker_dies_and_rejoins_as_one(tmp_path, inside, kind, closed):
 
 
 def train_on_flaky_links(worker, inside, kind):
-    draw, post, breaks = random.Random(worker.name), GlooLinks.post, []
+    draw, post, breaks = random.Random(worker.name), SocketLinks.post, []
 
     def flaky(links, messages, during):
         if optimizer.steps > max(breaks, default=-9) + 3 and draw.random() < 0.04:
@@ -128,7 +128,7 @@ def train_on_flaky_links(worker, inside, kind):
         return post(links, messages, during)
 
     model, optimizer = build(worker, inside, kind, 0, tdp.prox.Sparsity(0.4, 40))
-    GlooLinks.post = flaky
+    SocketLinks.post = flaky
     while optimizer.steps < 40:
         step(worker, model, optimizer)
     optimizer.finalize()

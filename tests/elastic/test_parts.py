@@ -3,11 +3,8 @@
 import json
 import random
 import socket
-import threading
 from collections import Counter
 from dataclasses import replace
-from datetime import timedelta
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -17,7 +14,6 @@ from tests.training import same_data
 from torchdprox import _wire as wire
 from torchdprox.checkpoint.files import Manifest
 from torchdprox.elastic.board import Board
-from torchdprox.elastic.gloo import Waiter
 from torchdprox.elastic.protocol import Status
 from torchdprox.elastic.verdict import Note, decide
 from torchdprox.topology import ring
@@ -58,15 +54,6 @@ def test_a_bad_message_is_refused_before_it_takes_memory(outline):
         received([torch.tensor([1 << 50])])
 
 
-def test_a_wait_that_gloo_never_ends_can_be_called_off():
-    waiter, release = Waiter(), threading.Event()
-    stuck = SimpleNamespace(wait=lambda _: (waiter.call_off(), release.wait()))
-    for _ in range(2):
-        with pytest.raises(RuntimeError, match="Connection closed"):
-            waiter.wait([stuck], timedelta(days=1))
-        release.set()
-
-
 def note(name, kind="step", term=3, steps=10, settings=0, run="run", **others):
     return Note(name, name, name, settings, kind, run if term else "", term, steps, **others)
 
@@ -91,6 +78,9 @@ FRESH = {"kind": "found", "term": 0, "steps": 0}
         ([note("a", **FRESH, behind=True)], "", ""),
         ([note("a", majority=3), note("b"), note("c", **FRESH)], "", ""),
         ([note("a", expected=2)], "", ""),
+        ([note("a", **FRESH, unlinked="b"), note("b", unlinked="a"), note("c")], "bc", "bc"),
+        ([note("a", unlinked="bc"), note("b", unlinked="a"), note("c", unlinked="a")], "bc", "bc"),
+        ([note("a", unlinked="b"), note("b")], "ab", "ab"),
     ],
 )
 def test_the_verdict_does_not_depend_on_the_order(notes, members, holders):
@@ -112,6 +102,17 @@ def test_a_side_that_was_left_out_goes_on_only_once_the_other_is_known_to_be_dea
     board.hear(finished := replace(reconnected, finished=True))
     board.part(finished)
     assert board.hear(left_out).ended
+
+
+def test_the_log_gives_the_step_that_a_run_resumes_from(caplog):
+    caplog.set_level("INFO", "torchdprox.elastic")
+    board, status = Board(0), Status("a", "a", 1, "run", term=1, peers={"a": ""})
+    board.hear(status)
+    board.hear(replace(status, steps=750))
+    assert caplog.messages[1:] == [
+        "start: 1 in the run (+a)",
+        "step 750: resumed from a checkpoint",
+    ]
 
 
 def test_bad_set_ups_are_refused_by_name():

@@ -17,7 +17,9 @@ class Run:
     def __init__(self, cleanup, credentials, options):
         self.cleanup, self.credentials = cleanup, credentials
         self.threads = cleanup.enter_context(ThreadPoolExecutor(6))
-        coordinator = Coordinator("127.0.0.1:0", credentials=credentials, start_window=0, **options)
+        coordinator = Coordinator(
+            credentials=credentials, **{"bind": "127.0.0.1:0", "start_window": 0} | options
+        )
         self.coordinator = cleanup.enter_context(coordinator)
         in_background(coordinator.serve_forever)
 

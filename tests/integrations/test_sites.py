@@ -1,26 +1,20 @@
 """`GossipTrainer` in an elastic run. Each site is a process with its own data and folder."""
 
 import os
-import runpy
 import shutil
 import signal
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import psutil
 import pytest
-import torch
 import transformers as hf
 
 import torchdprox as tdp
 from tests.integrations.optimizers import KINDS, flat
 from tests.integrations.sites import wait_for
 from tests.integrations.test_transformers import DATA, llama, new_trainer
-from torchdprox.elastic import credentials
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "across_sites.py"
 SHARDS = {"a": DATA[:18], "b": DATA[18:24], "c": DATA[24:]}  # So their epochs differ.
 
 
@@ -32,7 +26,6 @@ class Script(hf.TrainerCallback):
 
     def on_train_begin(self, args, state, control, optimizer, **_):
         self.optimizer, self.first = optimizer.optimizer, state.global_step
-        self.optimizer.communicator.min_workers = 1
 
     def on_optimizer_step(self, *_, **__):
         self.rates.setdefault(self.optimizer.steps, self.optimizer.param_groups[0]["lr"])
@@ -53,7 +46,7 @@ def die(*_):
 
 def site_trainer(address, folder, name, script, kind="Streaming", network=None, **arguments):
     def wrap(inner):
-        usual = {"min_workers": 2, "timeout": 100, "heartbeat_timeout": 100, "patience": 140}
+        usual = {"initial_workers": 2, "timeout": 100, "heartbeat_timeout": 100, "patience": 140}
         if kind == "Streaming":
             usual["compression"] = "int2"
         options = usual | (network or {})
@@ -118,6 +111,7 @@ def test_joiners_line_up_and_kills_hang_nobody(sites, folder):
     assert "Lost b" in a.warnings
     assert "Lost c" in a.warnings
     assert "brought forward" not in again.warnings
+    assert "checkpoint.load" not in again.warnings
     assert (ours.first, ours.last, theirs.last) == (13, 18, 18)
     assert ours.weights == theirs.weights
     assert theirs.rates == pytest.approx({s: 0.02 * (19 - s) / 18 for s in range(1, 19)})
@@ -188,7 +182,7 @@ def test_stops_early_alone_and_refuses_misuse(sites, folder):
         control.should_training_stop = True
 
     def alone(**arguments):
-        network = {"min_workers": 1}
+        network = {"initial_workers": 1}
         return site_trainer(address, folder, "c", Script({}, None), network=network, **arguments)
 
     def misuse():
@@ -213,22 +207,3 @@ def test_stops_early_alone_and_refuses_misuse(sites, folder):
     assert (a.result().last, b.result().last) == (3, 6)
     assert "stops at step 3 of 6" in a.warnings
     assert sites.start(misuse).result()
-
-
-@pytest.mark.slow
-def test_the_example(sites, folder):
-    def site(name):
-        (folder / f"{name}.txt").write_text(f"{name} has a text of its own. " * 30)
-        os.chdir(folder)
-        sys.argv = ["", name, f"{name}.txt", "--coordinator", address, "--steps", "12"]
-        runpy.run_path(str(EXAMPLE), run_name="__main__")
-        model = hf.LlamaForCausalLM.from_pretrained(f"sites/{name}/model")
-        tokens = torch.tensor([list(b"has a text of its own.")])
-        return flat(model).tolist(), model(tokens, labels=tokens).loss.item()
-
-    folder.mkdir()
-    credentials.write_new(folder / "run.pem")
-    address = sites.coordinate(credentials=folder / "run.pem")
-    north, south = (started.result() for started in [sites.start(site, n) for n in ("n", "s")])
-    assert north == south
-    assert north[1] < 5.2  # It starts at log 256, which is 5.5.

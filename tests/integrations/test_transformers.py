@@ -48,7 +48,9 @@ def lora():
     return peft.get_peft_model(llama(), config)
 
 
-def new_trainer(model, folder, *, kind=GossipTrainer, data=DATA, options=None, **arguments):
+def new_trainer(
+    model, folder, *, kind=GossipTrainer, data=DATA, options=None, in_order=False, **arguments
+):
     defaults = {
         "use_cpu": True,
         "max_steps": 12,
@@ -64,6 +66,8 @@ def new_trainer(model, folder, *, kind=GossipTrainer, data=DATA, options=None, *
         options = {"topology": MIXING, "every": 3} | options
     trainer = kind(model, arguments, train_dataset=data, eval_dataset=data[:8], **options)
     trainer.remove_callback(hf.PrinterCallback)
+    if in_order:  # transformers 4 has no argument for that.
+        trainer._get_train_sampler = torch.utils.data.SequentialSampler
     return trainer
 
 
@@ -83,7 +87,7 @@ def test_follows_a_plain_loop(rank, folder):
         weight_decay=0.1,
         optim="adamw_torch",
         lr_scheduler_type="constant",
-        train_sampling_strategy="sequential",
+        in_order=True,
         **dict.fromkeys(["eval_strategy", "save_strategy"], "steps"),
         **{"eval_steps": 2, "save_steps": 4, "logging_steps": 1},
     )
@@ -220,7 +224,7 @@ def test_delivers_statistics_that_fit(rank, folder):
     images = torch.randn(8, 3, 8, 8)
     data = [{"pixel_values": image, "labels": index % 2} for index, image in enumerate(images)]
     model = ResNetForImageClassification(config)
-    order = {"train_sampling_strategy": "sequential", "logging_steps": 1}
+    order = {"in_order": True, "logging_steps": 1}
     new_trainer(model, folder, data=data, max_steps=6, **order).train()
     stem = model.resnet.embedder.embedder
     expected = stem.convolution(images).mean((0, 2, 3))
@@ -253,7 +257,7 @@ def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
         return MAKERS[kind](inner, gossip())
 
     def run(**resume):
-        order = {"train_sampling_strategy": "sequential", "max_steps": 6, "max_grad_norm": 0}
+        order = {"in_order": True, "max_steps": 6, "max_grad_norm": 0}
         saving = {"save_strategy": "steps", "save_steps": 4}
         trainer = new_trainer(
             llama(), folder, options={"wrap": wrap}, optim="adamw_torch", **order, **saving
@@ -329,7 +333,7 @@ def test_each_trial_of_a_search_is_a_run_of_its_own(rank, folder):
             ends.append(flat(model))
 
     options = {"model_init": lambda: llama(), "callbacks": [Looks()]}
-    order = {"train_sampling_strategy": "sequential", "max_steps": 4}
+    order = {"in_order": True, "max_steps": 4}
     trainer = new_trainer(None, folder, options=options, **order)
     trainer.hyperparameter_search(
         lambda trial: {"learning_rate": trial.suggest_categorical("learning_rate", rates)},
@@ -362,7 +366,7 @@ def test_refuses_misuse(rank, folder):
     for message, options, arguments in [
         ("every", {"every": 0}, {}),
         ("world size", {"topology": tdp.topology.ring(3)}, {}),
-        ("must save together", {}, {"enable_jit_checkpoint": True}),
+        *[("must save together", {}, {"enable_jit_checkpoint": True})] * (hf.__version__ > "5"),
         ("cannot be wrapped", {}, {"optim": "schedule_free_adamw"}),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,4 +1,4 @@
-"""Starts the coordinator of `ElasticGossip`. No weights pass through it, and it saves nothing."""
+"""Starts the coordinator of `ElasticGossip`. It tracks who comes and goes, and saves nothing."""
 
 from __future__ import annotations
 
@@ -53,6 +53,7 @@ def _coordinate(options: argparse.Namespace) -> None:
             run=options.run,
             metrics=options.metrics,
             start_window=options.start_window,
+            relay=options.relay,
         )
     except OSError as error:
         raise ValueError(f"cannot listen: {error}. Choose another address or port.") from error
@@ -82,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "--run", metavar="NAME", help="serve only this run (default: that of the first worker)"
+    )
+    parser.add_argument(
+        "--relay", action="store_true", help="carry the bytes of workers that both accept no calls"
     )
     parser.add_argument(
         "--metrics",

@@ -16,6 +16,8 @@ from torchdprox.elastic.protocol import SILENCE, START_WINDOW, Outlook, Refused,
 
 log = logging.getLogger("torchdprox.elastic")
 
+_REMEMBERED = 8
+
 
 @dataclass
 class _Seat:
@@ -40,6 +42,7 @@ class Board:
         self._lock = threading.Lock()
         self._seats: dict[str, _Seat] = {}
         self._departed: set[str] = set()
+        self._last_settings: dict[str, dict[str, str] | None] = {}  # A refused worker leaves soon.
         self._finished: dict[str, int] = {}  # The term in which a run was finalized.
         self._group: tuple[str, int] = ("", 0)
         self._members: dict[str, str] = {}
@@ -61,6 +64,7 @@ class Board:
             if status.connection >= seat.status.connection:
                 if status.fetching and not seat.status.fetching:
                     self._log("%s is fetching the model", status.name)
+                self._log_resuming(seat.status, status)
                 seat.status, seat.heard = status, now
                 seat.settings = status.settings or seat.settings
                 self._log_group(status)
@@ -75,10 +79,18 @@ class Board:
                 return False
             del self._seats[status.id]
             self._departed.add(status.id)
+            recent = [*self._last_settings.items(), (status.id, seat.settings)]
+            self._last_settings = dict(recent[-_REMEMBERED:])
             if status.finished:
                 self._finished[status.run] = status.term
             self._log("%s %s", status.name, "finished" if status.finished else "is gone")
             return True
+
+    def is_relayed(self, token: str) -> bool:
+        """Whether one of the run's workers has asked for the relay to another, with this token."""
+        with self._lock:
+            calls = (seat.status.calls.get(token) for seat in self._seats.values())
+            return any(call and call[0] in self._seats and not call[1] for call in calls)
 
     def workers(self) -> list[dict[str, Any]]:
         """Return a row of plain data for each connected worker."""
@@ -138,6 +150,7 @@ class Board:
         ]
         heard = [seat.status for seat in seats.values() if now - seat.heard < SILENCE]
         sources = [s.status for s in ahead if own.fetching and s in live and s.status.offer]
+        compared, calls = seats.get(own.compare_with), (s.status.calls for s in seats.values())
         addresses: dict[str, str] = {}
         for seat in peers if own.addresses is not None else ():
             if seat.status.ticket == own.peers[seat.status.id]:
@@ -156,9 +169,12 @@ class Board:
             ahead=min((now - seat.heard for seat in ahead), default=None),
             ended=self._finished.get(own.run or self._group[0], 0) > own.term,
             addresses=addresses,
-            settings=seats[own.compare_with].settings if own.compare_with in seats else None,
+            settings=compared.settings if compared else self._last_settings.get(own.compare_with),
             offers={source.id: source.offer for source in sources},
             fetching=any(other.fetching for other in heard if other.id != own.id),
+            calls={
+                t: address for each in calls for t, (to, address) in each.items() if to == own.id
+            },
         )
 
     def _log_group(self, status: Status) -> None:
@@ -174,7 +190,14 @@ class Board:
         changes += [f"-{name}" for id, name in self._members.items() if id not in names]
         self._group, self._members = (status.run, status.term), names
         if changes:
-            self._log("step %d: %d in the run (%s)", status.steps, len(names), " ".join(changes))
+            when = f"step {status.steps}" if status.steps else "start"  # It may yet be resumed.
+            self._log("%s: %d in the run (%s)", when, len(names), " ".join(changes))
+
+    def _log_resuming(self, before: Status, status: Status) -> None:
+        """Within one group, only loading changes the steps that a worker reports."""
+        is_first = next(iter(status.peers), None) == status.id
+        if is_first and status.term == before.term and status.steps != before.steps:
+            self._log("step %d: resumed from a checkpoint", status.steps)
 
 
 def _called(run_name: str) -> str:

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchdprox.elastic import rounding
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.crew import Crew
-from torchdprox.elastic.fetching import Chunk, Fetch, Supplier, cut, service_of
+from torchdprox.elastic.fetching import SERVICE, Chunk, Fetch, Supplier, cut
 from torchdprox.elastic.host_view import HostView
 from torchdprox.elastic.links import Links
-from torchdprox.elastic.tls import Port
+from torchdprox.elastic.port import Port
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.participant import Participant
 
@@ -47,7 +47,7 @@ class CatchUp:
             common = view.look()
             return common and (common, contact.settings, patience)
 
-        self._supplier = port.services[service_of(contact.status.id)] = Supplier(look)
+        self._supplier = port.services[SERVICE] = Supplier(look)
 
     def serve(self) -> None:
         """Call this often, between changes of the state. Only this thread may read a device."""
@@ -62,10 +62,8 @@ class CatchUp:
         try:
             outlook = contact.report(fetching=True, asking=False, note=None, addresses=None)
             if outlook and outlook.offers:
-                own, credentials = self._member.common(), self._port.credentials
-                self._fetch = Fetch(
-                    own, contact.settings, outlook.offers, credentials, self._timeout
-                )
+                own, offers = self._member.common(), outlook.offers
+                self._fetch = Fetch(own, contact.settings, offers, self._port, self._timeout)
                 self._fetch.run(contact.status.name)
         finally:
             contact.report(fetching=False)
@@ -77,7 +75,7 @@ class CatchUp:
 
     def offer(self) -> None:
         """Let newcomers fetch from this worker."""
-        self._contact.report(offer=self._port.address(self._contact.own_host))
+        self._contact.report(offer=self._port.address)
 
     def supply(
         self,

@@ -22,13 +22,14 @@ from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.crew import Crew
 from torchdprox.elastic.family import Family
 from torchdprox.elastic.links import Links
+from torchdprox.elastic.port import Port
 from torchdprox.elastic.protocol import SILENCE, Figure, Refused, Status, checked_run
 from torchdprox.elastic.quorum import NoCoordinator
 from torchdprox.elastic.regrouping import Regrouping, warn
-from torchdprox.elastic.tls import Port
 from torchdprox.gossip.communicator import GossipError
 from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.transports.base import as_timeout
+from torchdprox.optim import preset
 from torchdprox.optim.participant import Participant
 from torchdprox.topology import complete
 
@@ -50,6 +51,7 @@ class ElasticGossip(DistributedGossip):
             raises ValueError, a ring is used.
         address: The "HOST:PORT" of the coordinator, `python -m torchdprox.elastic`.
         min_workers: With fewer, workers wait instead of training.
+        initial_workers: So many start the run together, or resume it. Fewer may then go on.
         timeout: A worker that keeps the others waiting for this long is left out until it is back.
             In seconds, or as a `timedelta`. One whose optimizer is in eval mode has `patience`.
         compression: None, "int8", "int4" or "int2".
@@ -58,8 +60,8 @@ class ElasticGossip(DistributedGossip):
             `GossipError`. By default five times `timeout`, and at least 20 seconds.
         run: The run's name. A worker with another name, or with none, is refused.
         credentials: The path of the file from `--new-credentials`. Every link is then mutual TLS.
-        bind: With `credentials`, the "HOST:PORT" on which this worker listens. By default, any
-            free port of the address from which it reaches the coordinator.
+        bind: The "HOST:PORT" on which this worker listens. By default, any free port of the address
+            from which it reaches the coordinator. A worker that nobody can dial needs none.
         announce: The "HOST:PORT" under which the others reach that port, as behind NAT.
         heartbeat_timeout: A worker from which the coordinator hears nothing for this long is left
             out, even before `timeout`. By default 10 seconds, or `timeout` if that is less.
@@ -75,6 +77,7 @@ class ElasticGossip(DistributedGossip):
         address: str,
         *,
         min_workers: int = 1,
+        initial_workers: int = 1,
         timeout: float | timedelta = 60.0,
         compression: str | None = None,
         name: str | None = None,
@@ -86,6 +89,7 @@ class ElasticGossip(DistributedGossip):
         heartbeat_timeout: float | timedelta | None = None,
         worker_group: Any = None,
     ) -> None:
+        preset.current().on_elastic(worker_group)
         crew = self._crew = Crew(worker_group)
         self.worker_group = crew.group
         name = f"{socket.gethostname()}:{os.getpid()}" if name is None else str(name)
@@ -94,9 +98,8 @@ class ElasticGossip(DistributedGossip):
         usual = max(5 * timeout, timedelta(seconds=20))
         patience = usual if patience is None else as_timeout(patience, "patience")
         min_workers = count(min_workers, "min_workers")
+        initial_workers = count(initial_workers, "initial_workers")
         self._family = Family(family, compression)
-        if credentials is None and (bind, announce) != (None, None):
-            raise ValueError("bind and announce need credentials, since gloo picks its own ports.")
         closed = None if credentials is None else Credentials(credentials)
         self._contact = Contact(
             address,
@@ -105,10 +108,11 @@ class ElasticGossip(DistributedGossip):
             timeout.total_seconds(),
             _longest_silence(heartbeat_timeout, timeout),
         )
-        port = Port(closed, bind, announce, crew.lane)
+        port = Port(self._contact, closed, bind, announce)
         self._group = Regrouping(
             self, self._use, self._family, self._contact, crew, port, min_workers, timeout, patience
         )
+        self._group.initial_workers = initial_workers
         crew.on_loss = self._group.hang_up
         self._joined = self._busy = False
         super().__init__(self._family(1), group=self._group.links, compression=compression)
@@ -121,7 +125,7 @@ class ElasticGossip(DistributedGossip):
 
     @property
     def min_workers(self) -> int:
-        """As given. Lower it on all workers if it only served to start them together."""
+        """As given. It can be changed, on all workers alike."""
         return self._group.min_workers
 
     @min_workers.setter
@@ -190,7 +194,7 @@ class ElasticGossip(DistributedGossip):
                 f"{self.name} has left the run, since its checkpoint {checkpoint} is of step "
                 f"{steps}, and the live workers are only at step {group.member.steps}. To resume "
                 "from there, stop them and start this worker first, or start all together with "
-                "min_workers. To join them instead, move that folder away."
+                "initial_workers. To join them instead, move that folder away."
             )
 
     @contextlib.contextmanager
@@ -230,6 +234,7 @@ class ElasticGossip(DistributedGossip):
         self.reduces = links.size > 2 and repr(self.topology) == repr(complete(links.size))
 
     def _join(self, optimizer: Any, admit: Callable[[], Any]) -> Any:
+        preset.current().on_elastic(self.worker_group)
         member = Participant(optimizer)
         member.require_changeable_group()
         member.require_repeatable_steps()
@@ -319,6 +324,8 @@ class ElasticGossip(DistributedGossip):
         self._group.took_part()
         if kind == "admit":
             self._group.describe()
+        if kind == "load":
+            self._contact.report(steps=self._group.member.steps)
         if kind == "finalize":
             self._contact.report(finished=True)
         return result

@@ -6,7 +6,7 @@ import contextlib
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from io import BufferedReader
 from typing import Any
@@ -33,6 +33,7 @@ class Contact:
         refused: Whether the reason is that this worker does not belong there.
         active: When the worker last took part in anything, or None while it regroups.
         is_evaluating: Says whether it is evaluating. The thread calls this.
+        on_calls: Is told of the workers that call this one, with every answer.
         peer_evaluated: When another worker was last known to be.
         figures: What `--status` shows of this worker.
         waited: The seconds that it has waited for each peer, in all its groups.
@@ -57,6 +58,7 @@ class Contact:
         self.waited: dict[str, float] = {}
         self.active: float | None = None
         self.is_evaluating: Callable[[], bool] = lambda: False
+        self.on_calls: Callable[[dict[str, str]], None] = lambda calls: None
         self._evaluated = self.peer_evaluated = 0.0
         self._close_links: Callable[[], None] | None = None
         self.own_host = ""
@@ -107,12 +109,25 @@ class Contact:
                     self._evaluated = time.monotonic()
                 self.status.beating = self._counts()
                 self.outlook, self.refused = self._exchange(), False
+                self.on_calls(self.outlook.calls)
                 if self.outlook.evaluating:
                     self.peer_evaluated = time.monotonic()
             except (OSError, RuntimeError, TypeError, ValueError) as error:
                 self.outlook, self.trouble = None, str(error) or type(error).__name__
                 self.refused = isinstance(error, Refused)
             return self.outlook
+
+    @contextlib.contextmanager
+    def calling(self, token: str, peer: str, address: str) -> Iterator[None]:
+        """Ask a worker to dial `address`, or the relay if that is empty."""
+        with self._lock:
+            self.report(calls=self.status.calls | {token: [peer, address]})
+        try:
+            yield
+        finally:
+            with self._lock:
+                others = {key: call for key, call in self.status.calls.items() if key != token}
+                self.status = replace(self.status, calls=others)
 
     def watch(self, close_links: Callable[[], None], **changes: Any) -> None:
         """Report a new group, and have the thread close its links once it has lost a member."""

@@ -15,6 +15,7 @@ from torchdprox.elastic.board import Board
 from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.listener import Listener
 from torchdprox.elastic.protocol import START_WINDOW, Refused, Status
+from torchdprox.elastic.relay import Relay
 from torchdprox.elastic.services import Services
 from torchdprox.elastic.status import Metrics
 from torchdprox.gossip.transports.base import in_background
@@ -39,12 +40,16 @@ class Coordinator:
         run: str | None = None,
         metrics: str | None = None,
         start_window: float = START_WINDOW,
+        relay: bool = False,
     ) -> None:
         self._options = number(start_window, "the start window"), protocol.checked_run(run)
         self.board = Board(*self._options)
         self._boards = {0: self.board}  # By lane.
         own = None if credentials is None else Credentials(credentials)
         services = Services(coordinator=self._serve_worker, status=self._serve_status)
+        if relay:
+            services["relay"] = Relay(self._is_relayed)
+        self._relays = relay
         with ExitStack() as cleanup:
             self._listener = Listener(bind, own, services)
             cleanup.callback(self._listener.close)
@@ -88,7 +93,7 @@ class Coordinator:
                     outlook = self._board_of(status).hear(status)
                     last = status
                     connection.settimeout(_DAY)  # Only a worker may stay and keep silent.
-                    protocol.write(connection, vars(outlook))
+                    protocol.write(connection, vars(outlook) | {"relays": self._relays})
         except Refused as refusal:
             log.warning("refused a worker at %s: %s", host, refusal)
             protocol.refuse(connection, str(refusal))
@@ -97,6 +102,9 @@ class Coordinator:
         finally:
             if last is not None:
                 self._board_of(last).part(last)
+
+    def _is_relayed(self, token: str) -> bool:
+        return any(board.is_relayed(token) for board in list(self._boards.values()))
 
     def _board_of(self, status: Status) -> Board:
         if status.lane not in self._boards:

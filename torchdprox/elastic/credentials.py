@@ -23,7 +23,7 @@ class Credentials:
         file = Path(path).expanduser()
         if not file.is_file():
             raise ValueError(f"There is no credentials file at {file}. {_HOW}")
-        if os.name == "posix" and file.stat().st_mode & 0o077:
+        if os.name == "posix" and _is_needlessly_shared(file):
             raise ValueError(f"Other users have access to {file}. Run `chmod 600 {file}`.")
         try:
             self.server = _context(ssl.PROTOCOL_TLS_SERVER, file)
@@ -31,6 +31,13 @@ class Credentials:
         except OSError as error:
             raise ValueError(f"{file} cannot be read as credentials ({error}). {_HOW}") from error
         self.server.num_tickets = 0  # Nobody resumes a session, and senders never read.
+
+
+def _is_needlessly_shared(file: Path) -> bool:
+    """A secret that is mounted, as by Kubernetes, has a mode that its reader cannot change."""
+    status = file.stat()
+    is_read_only = not status.st_mode & 0o222 or os.statvfs(file).f_flag & os.ST_RDONLY
+    return bool(status.st_mode & 0o077) and status.st_uid == os.geteuid() and not is_read_only
 
 
 def _context(side: int, file: Path) -> ssl.SSLContext:

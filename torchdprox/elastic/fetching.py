@@ -21,13 +21,13 @@ from tqdm import tqdm
 
 from torchdprox import _wire
 from torchdprox.elastic import rounding
-from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.listener import interrupt
-from torchdprox.elastic.services import dial
+from torchdprox.elastic.port import Port
 from torchdprox.gossip.agreement import digest
 from torchdprox.gossip.transports.base import in_background
 from torchdprox.optim.engine.rule import Common
 
+SERVICE = "state"
 _CHUNKS, _SHORTEST, _LONGEST = 32, 1 << 12, 1 << 18  # How many to aim for, and their entries.
 _QUIET = 1.0  # Seconds before the progress bar appears.
 
@@ -67,11 +67,6 @@ def cut(common: Common) -> list[Chunk]:
         for index, tensor in enumerate(tensors)
         for start in range(0, tensor.numel(), length)
     ]
-
-
-def service_of(worker_id: str) -> str:
-    """Only workers that the coordinator has admitted learn the id."""
-    return f"state {worker_id}"
 
 
 def layout_of(tensors: Sequence[Tensor], settings: dict[str, str]) -> int:
@@ -167,12 +162,12 @@ class Fetch:
         own: Common,
         settings: dict[str, str],
         offers: Mapping[str, str],
-        credentials: Credentials | None,
+        port: Port,
         timeout: float,
     ) -> None:
         def connect(worker_id: str, token: str) -> socket.socket:
             greeting = token, layout_of(own.tensors, settings)
-            return dial(offers[worker_id], credentials, service_of(worker_id), timeout, greeting)
+            return port.call(worker_id, offers[worker_id], SERVICE, greeting, timeout)
 
         self._tensors, self._chunks = own.tensors, cut(own)
         self._sources = [_Source(partial(connect, worker_id)) for worker_id in offers]

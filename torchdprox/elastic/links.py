@@ -20,7 +20,10 @@ class Links(Transport):
     Attributes:
         names: The workers, in rank order.
         timeout: How long a peer may keep a message waiting.
+        unlinked: If `connect` has failed, the peers to which no way was found.
     """
+
+    unlinked: Sequence[int] = ()
 
     def __init__(
         self, names: Sequence[str], rank: int, timeout: timedelta, contact: Contact

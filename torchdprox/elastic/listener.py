@@ -21,6 +21,8 @@ _LONGEST_GREETING = 8192
 _MOST_CALLERS = 128  # That have not greeted yet. One more displaces the oldest.
 _MOST_CONNECTIONS = 2048
 _TICK = 0.1
+# Seconds, and a count. The second is macOS's name for the first.
+_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPALIVE": 30, "TCP_KEEPINTVL": 15, "TCP_KEEPCNT": 20}
 _TLS_HANDSHAKE = b"\x16"
 _OPEN: weakref.WeakSet[socket.socket] = weakref.WeakSet()
 
@@ -39,7 +41,7 @@ class Listener:
         bind: "HOST:PORT". Port 0 takes any free one.
         credentials: If given, callers must hold the same.
         serve: Gets a connection and the greeting that came over it, on a thread of its own. The
-            connection is closed when it returns.
+            connection is then closed, unless it returns True, having passed it on.
         ending: What ends a greeting.
     """
 
@@ -47,12 +49,15 @@ class Listener:
         self,
         bind: str,
         credentials: Credentials | None,
-        serve: Callable[[socket.socket, bytes], None],
+        serve: Callable[[socket.socket, bytes], object],
         ending: bytes = b"\n",
     ) -> None:
         host, port = protocol.split_address(bind)
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = own(socket.create_server((host, port), family=family, backlog=1024))
+        both = host == "::" and socket.has_dualstack_ipv6()
+        self._socket = own(
+            socket.create_server((host, port), family=family, backlog=1024, dualstack_ipv6=both)
+        )
         self._socket.setblocking(False)
         self.host, self.port = self._socket.getsockname()[:2]
         self._credentials, self._serve, self._ending = credentials, serve, ending
@@ -143,13 +148,25 @@ class Listener:
         return self._callers.pop(descriptor).connection
 
     def _attend(self, caller: _Caller) -> None:
+        is_passed_on: object = False
         try:
-            with caller.connection as connection, contextlib.suppress(OSError):
-                connection.settimeout(GREETING_TIME)
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._serve(connection, caller.greeting)
+            with contextlib.suppress(OSError):
+                caller.connection.settimeout(GREETING_TIME)
+                tune(caller.connection)
+                is_passed_on = self._serve(caller.connection, caller.greeting)
         finally:
             self._served.discard(caller.connection)
+            if not is_passed_on:
+                caller.connection.close()
+
+
+def tune(connection: socket.socket) -> None:
+    """Send at once, and probe an idle link, which a NAT gateway would forget after four minutes."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEPALIVE.items():
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def own(connection: socket.socket) -> socket.socket:

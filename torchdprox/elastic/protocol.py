@@ -48,6 +48,8 @@ class Status:
     evaluating: bool = False  # Its optimizer is in eval mode, so the others allow it more time.
     offer: str = ""  # Where newcomers can fetch the anchor from it.
     fetching: bool = False  # It is doing so from others.
+    # For each token: the id of a worker that it cannot dial, and its own address or "" to relay.
+    calls: dict[str, list[str]] = field(default_factory=dict)
     lane: int = 0  # Which of its worker's processes this is; see `crew`.
     figures: dict[str, Any] = field(default_factory=dict)  # Numbers and names, for display.
     waited: dict[str, float] = field(default_factory=dict)  # Seconds, for each peer.
@@ -63,6 +65,10 @@ class Status:
             raise TypeError("figures")
         if not all(isinstance(seconds, float) for seconds in self.waited.values()):
             raise TypeError("waited")
+        if not all(
+            type(c) is list and list(map(type, c)) == [str, str] for c in self.calls.values()
+        ):
+            raise TypeError("calls")
         if not 0 <= self.lane < _MOST_LANES:
             raise TypeError("lane")
         return self
@@ -87,6 +93,8 @@ class Outlook:
     settings: dict[str, str] | None
     offers: dict[str, str]  # Those of the workers with the newest state, if this one is fetching.
     fetching: bool  # Another worker is, and will then ask for a group.
+    calls: dict[str, str]  # The address of each worker that calls this one, by its token.
+    relays: bool = False
 
 
 def write(connection: socket.socket, message: Any) -> None:

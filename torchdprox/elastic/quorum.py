@@ -49,15 +49,19 @@ class Request:
         self._most = 0
         self._obstacle = ""
 
-    def verdict(self, note: Note) -> Verdict:
-        """Return a verdict that forms a group, or that puts this worker out."""
+    def verdict(self, note: Note, explain: Callable[[Verdict], str]) -> Verdict:
+        """Return a verdict that forms a group, or that puts this worker out.
+
+        Of each other one, `explain` returns why any workers were put out.
+        """
+        reasons = ""
         while True:
             if (quorum := self._quorum(note)) is not None:
                 verdict = decide(quorum)
-                put_out = {other.id for other in (*verdict.refused, *verdict.expelled)}
-                if not verdict.obstacle or note.id in put_out:
+                if not verdict.obstacle or note.id in (other.id for other in verdict.put_out):
                     return verdict
-                self._obstacle = verdict.obstacle
+                reasons = explain(verdict) or reasons
+                self._obstacle = verdict.obstacle + (reasons and f". {reasons.rstrip('.')}")
             time.sleep(BEAT / 3)
 
     def _quorum(self, note: Note) -> list[Note] | None:

@@ -23,12 +23,12 @@ from torchdprox.elastic.catching_up import CatchUp
 from torchdprox.elastic.contact import Contact
 from torchdprox.elastic.crew import Crew
 from torchdprox.elastic.family import Family
-from torchdprox.elastic.gloo import GlooLinks
 from torchdprox.elastic.links import Links
+from torchdprox.elastic.port import Port
 from torchdprox.elastic.quorum import Request
-from torchdprox.elastic.tls import Port, TlsLinks
+from torchdprox.elastic.sockets import SocketLinks
 from torchdprox.elastic.verdict import Note, Verdict
-from torchdprox.gossip.agreement import digest, require_agreement
+from torchdprox.gossip.agreement import differences, digest, require_agreement
 from torchdprox.gossip.communicator import Communicator, GossipError
 from torchdprox.gossip.ranks import receive_value, send_value
 from torchdprox.optim.participant import Participant
@@ -39,6 +39,10 @@ log = logging.getLogger("torchdprox.elastic")
 _TRIES, _NEWCOMERS_TRIES = 6, 3
 # A message may hold this many bytes, and for each byte of the model this many and one per worker.
 _ALLOWANCE, _STATE_PER_WEIGHT = 1 << 26, 32
+_UNLINKED_AFTER = 2  # Failures in a row. A single one may be a worker that froze.
+_LINK_FIX = (
+    "Start the coordinator with --relay, or open a port at one of the two and pass it as `bind`."
+)
 _HAND_OVER = "the hand-over of state"
 
 
@@ -48,7 +52,7 @@ class Regrouping:
     Args:
         communicator: Its operations among all workers run over the latest `links`.
         use: Tells it of new ones.
-        port: Where the worker listens. If it has no credentials, the links are gloo's.
+        port: Where the worker listens.
     """
 
     def __init__(
@@ -80,6 +84,9 @@ class Regrouping:
         self._tries: Counter[frozenset[str]] = Counter()
         self._joined_at = -1  # The steps of the state that it last took from a run under way.
         self._stranded = False  # It gave up waiting for more workers.
+        self.initial_workers = 1
+        self._unlinked: Counter[str] = Counter()  # How often in a row no way was found, by id.
+        self._explained: set[str] = set()
         self._missed = 0  # Steps that it jumped over, which a `for` loop will still ask for.
 
     def enrol(self, member: Participant) -> None:
@@ -162,11 +169,15 @@ class Regrouping:
 
     def _needed(self, kind: str, done: bool) -> int:
         """Workers that have given up waiting may still save or finalize what they have."""
+        if kind == "found" and not self._tries:  # Once all have come, some may yet be lost.
+            return max(self.min_workers, self.initial_workers)
         return 1 if done or (self._stranded and kind != "step") else self.min_workers
 
     def _await_verdict(self, note: Note) -> Verdict:
         """Return a verdict that makes this worker a member, on all of its processes."""
-        note = note._replace(lanes=self._open_lanes())
+        own = [peer for peer, failures in self._unlinked.items() if failures >= _UNLINKED_AFTER]
+        unlinked = sorted({peer for peers in self._crew.gather(own) for peer in peers})
+        note = note._replace(lanes=self._open_lanes(), unlinked=unlinked)
         try:
             return self._crew.follow(lambda: self._ask(note))
         except (GossipError, ValueError):
@@ -192,8 +203,9 @@ class Regrouping:
         while not self.own(verdict.members):  # The others are in the middle of something.
             waited = time.monotonic() - self._began
             request = Request(self._contact, waited, timeout, patience, prepare, self._serve)
-            verdict = request.verdict(note)
+            verdict = request.verdict(note, self._explain)
             self._require_welcome(verdict, note)
+            self._explain(verdict)
         if self._crew.size > 1:  # If another process has stalled, no quorum may wait for this one.
             self._contact.report(asking=False)
         return verdict
@@ -201,6 +213,13 @@ class Regrouping:
     def _require_welcome(self, verdict: Verdict, note: Note) -> None:
         if self.own(verdict.refused):
             self._refuse(verdict.holders[0])
+        for leaving, other in verdict.unlinked:
+            if self.own([leaving]):
+                self.hang_up()
+                raise GossipError(
+                    f"{self._name} has left the run with its state intact, since neither it nor "
+                    f"{other.name} accepts the other's connections. {_LINK_FIX}"
+                )
         if self.own(verdict.expelled):
             self.hang_up()
             raise GossipError(
@@ -210,19 +229,35 @@ class Regrouping:
             )
 
     def _refuse(self, model: Note) -> NoReturn:
-        own, outlook = self._contact.settings, self._contact.report(compare_with=model.id)
+        found = self._differences(model)
         self.hang_up()
-        theirs = outlook.settings if outlook and outlook.settings else own
-        differences = [
-            f"{name} ({own.get(name, 'absent')} here, {theirs.get(name, 'absent')} there)"
-            for name in theirs | own
-            if own.get(name) != theirs.get(name)
-        ]
         raise ValueError(
-            f"{self._name} was refused, since it differs from {model.name} in "
-            f"{'; '.join(differences[:4]) or 'its set-up'}. Give every worker the same family "
-            "and options, and the same parameters in the same order."
+            f"{self._name} was refused, since it differs from {model.name} in {found}. Give "
+            "every worker the same model, family and options, and the same parameters in the same "
+            "order."
         )
+
+    def _differences(self, other: Note) -> str:
+        own, outlook = self._contact.settings, self._contact.report(compare_with=other.id)
+        self._contact.report(compare_with="")
+        return differences(own, (outlook and outlook.settings) or own) or "its set-up"
+
+    def _explain(self, verdict: Verdict) -> str:
+        """Warn once of each worker that was put out, and return all that is new."""
+        news = [
+            f"Refused {note.name}, whose set-up differs in {self._differences(note)}."
+            for note in verdict.refused
+            if note.id not in self._explained
+        ]
+        news += [
+            f"Left out {note.name}, since it and {other.name} cannot reach each other. {_LINK_FIX}"
+            for note, other in verdict.unlinked
+            if note.id not in self._explained
+        ]
+        self._explained = {note.id for note in verdict.put_out}
+        if news and not self._crew.lane:
+            warn(" ".join(news) + f" {self._name} waits for more workers." * bool(verdict.obstacle))
+        return " ".join(news)
 
     def _count_try(self, verdict: Verdict, error: Exception | None) -> None:
         workers = frozenset(note.id for note in verdict.members)
@@ -252,7 +287,11 @@ class Regrouping:
         )
         self.links = links
         self._use(links)
-        links.connect(self._timeout)
+        try:
+            links.connect(self._timeout)
+        finally:
+            ids = (notes[peer].id for peer in links.unlinked)
+            self._unlinked = Counter({peer: self._unlinked[peer] + 1 for peer in ids})
         require_agreement(communicator, {"the topology": communicator.topology.fingerprint})
         self._hand_over(verdict, kind)
         self.front, self.idle = verdict.steps, 0
@@ -274,9 +313,7 @@ class Regrouping:
         arguments = names, rank, self.patience, self._contact
         if len(names) == 1:
             return Links(*arguments)
-        if self._port.credentials is None:
-            return GlooLinks(*arguments)
-        return TlsLinks(*arguments, self._port, self.message_limit)
+        return SocketLinks(*arguments, self._port, self.message_limit)
 
     def _make_way(self, verdict: Verdict) -> None:
         """Let calls of step() pass, until the loop comes to where the others wait."""
@@ -344,9 +381,6 @@ class Regrouping:
             text = f"{self._name} was left out for a while, and has taken a peer's state. {rest}"
         elif lost and not quietly:
             text = f"Lost {', '.join(lost)}, which died, stalled or left. {rest}"
-        elif verdict.refused:
-            names = ", ".join(note.name for note in verdict.refused)
-            text = f"Refused {names}, whose set-up differs. {rest}"
         else:
             return
         if not self._crew.lane:

@@ -10,31 +10,38 @@ from typing import Any
 
 from torchdprox.elastic import protocol
 from torchdprox.elastic.credentials import Credentials
-from torchdprox.elastic.listener import own
+from torchdprox.elastic.listener import own, tune
 from torchdprox.elastic.protocol import Refused
 
-Service = Callable[[socket.socket, Any], None]
+Service = Callable[[socket.socket, Any], object]  # Returns True if it has passed the socket on.
 
-_VERSION = 1  # Of all that workers and the coordinator say to each other.
+_VERSION = 2  # Of all that workers and the coordinator say to each other.
 _LONGEST_WELCOME = 4096
 
 
 class Services(dict[str, Service]):
     """What a `Listener` serves, by name. Each gets the connection and the argument of `dial`."""
 
-    def __call__(self, connection: socket.socket, greeting: bytes) -> None:
+    def __call__(self, connection: socket.socket, greeting: bytes) -> object:
         try:
             version, name, argument = protocol.parse(greeting)
             service = self.get(name)
         except (TypeError, ValueError):
-            return
+            return False
         if version != _VERSION:
             protocol.refuse(connection, "it runs another release of torchdprox")
         elif service is None:
             protocol.refuse(connection, f"it does not serve {name!r}")
         else:
             protocol.write(connection, {})
-            service(connection, argument)
+            return service(connection, argument)
+        return False
+
+    def answer(self, connection: socket.socket, _: Any = None) -> None:
+        """Wait for the other end to `greet`, whichever of the two has dialled."""
+        with connection.makefile("rb", buffering=0) as file:
+            greeting = file.readline(_LONGEST_WELCOME)
+        self(connection, greeting)
 
 
 def dial(
@@ -53,17 +60,22 @@ def dial(
     with ExitStack() as on_failure:
         connection = own(socket.create_connection(protocol.split_address(address), seconds))
         on_failure.enter_context(connection)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        tune(connection)
         if credentials is not None:
-            connection = on_failure.enter_context(_secured(connection, credentials))
-        protocol.write(connection, [_VERSION, service, argument])
-        with connection.makefile("rb", buffering=0) as file:  # What follows is the service's.
-            protocol.read(file, _LONGEST_WELCOME)
+            connection = on_failure.enter_context(secured(connection, credentials))
+        greet(connection, service, argument)
         on_failure.pop_all()
     return connection
 
 
-def _secured(connection: socket.socket, credentials: Credentials) -> socket.socket:
+def greet(connection: socket.socket, service: str, argument: Any) -> None:
+    """Ask for a service. What follows on the connection is that service's."""
+    protocol.write(connection, [_VERSION, service, argument])
+    with connection.makefile("rb", buffering=0) as file:
+        protocol.read(file, _LONGEST_WELCOME)
+
+
+def secured(connection: socket.socket, credentials: Credentials) -> socket.socket:
     try:
         return own(credentials.client.wrap_socket(connection))
     except ssl.SSLCertVerificationError as error:

@@ -29,6 +29,7 @@ class Note(NamedTuple):
     behind: bool = False  # The board knew of a worker with newer state.
     majority: int = 0  # How many of its group must be here, if the rest may be running elsewhere.
     lanes: Sequence[str] = ()  # The tickets of its other processes.
+    unlinked: Sequence[str] = ()  # The ids of workers to which it has repeatedly found no way.
 
     def ticket_in(self, lane: int) -> str:
         return (self.ticket, *self.lanes)[lane]
@@ -45,6 +46,11 @@ class Verdict(NamedTuple):
     awaited: Sequence[Note] = ()  # Holders in a collective operation, which the others are to join.
     run: str = ""
     term: int = 0
+    unlinked: Sequence[tuple[Note, Note]] = ()  # Who must leave, and whom it cannot be linked to.
+
+    @property
+    def put_out(self) -> list[Note]:
+        return [*self.refused, *self.expelled, *(note for note, _ in self.unlinked)]
 
     @property
     def steps(self) -> int:
@@ -84,14 +90,32 @@ def decide(quorum: Sequence[Note]) -> Verdict:
     newcomers = [note for note in notes if note not in holders and note not in refused]
     awaited, expelled = _align(holders)
     holders = [note for note in holders if note not in expelled]
+    unlinked = _unlinked(holders, newcomers)
+    leaving = [note for note, _ in unlinked]
+    holders, newcomers, awaited = (
+        [note for note in some if note not in leaving] for some in (holders, newcomers, awaited)
+    )
+    verdict = Verdict(holders=holders, refused=refused, expelled=expelled, unlinked=unlinked)
     present, needed = len(holders) + len(newcomers), max(note.min_workers for note in holders)
     if present < needed:
-        obstacle = f"only {present} of min_workers={needed} are here"
-        return Verdict(obstacle, holders=holders, refused=refused, expelled=expelled)
+        return verdict._replace(obstacle=f"only {present} of the {needed} workers needed are here")
     if any(note.done or note.kind not in _OPEN_TO_NEWCOMERS for note in holders):
         newcomers = []
     members, run = sorted(holders + newcomers), first.run or first.ticket
-    return Verdict("", members, holders, refused, expelled, awaited, run, first.term + 1)
+    return verdict._replace(members=members, awaited=awaited, run=run, term=first.term + 1)
+
+
+def _unlinked(holders: Sequence[Note], newcomers: Sequence[Note]) -> list[tuple[Note, Note]]:
+    """Keep as many as can all be linked, and the holders first. Both ends must have failed."""
+    kept: list[Note] = []
+    leaving = []
+    for note in sorted([*holders, *newcomers], key=lambda n: (n not in holders, len(n.unlinked))):
+        apart = (other for other in kept if other.id in note.unlinked and note.id in other.unlinked)
+        if other := next(apart, None):
+            leaving.append((note, other))
+        else:
+            kept.append(note)
+    return leaving
 
 
 def _holders(notes: Sequence[Note]) -> list[Note]:

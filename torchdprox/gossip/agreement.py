@@ -29,17 +29,28 @@ def require_agreement(communicator: Communicator, settings: dict[str, str]) -> N
     with plain_data_only():
         shared = communicator.gather(settings if communicator.rank in (0, odd) else {})
     first, other = shared[0], shared[odd]
-    differences = [
+    lines = [
         f"  {name}: {first.get(name, 'absent')} on rank 0, "
         f"{other.get(name, 'absent')} on rank {odd}"
         for name in {**first, **other}
         if first.get(name) != other.get(name)
     ]
-    if len(differences) > _SHOWN:
-        differences[_SHOWN:] = [f"  and {len(differences) - _SHOWN} more"]
+    if len(lines) > _SHOWN:
+        lines[_SHOWN:] = [f"  and {len(lines) - _SHOWN} more"]
     fix = (
         "Give every rank the same topology and options, and the same parameters in the same order."
     )
     if first.get(STEPS) != other.get(STEPS):
         fix = EQUAL_STEPS_FIX
-    raise ValueError("\n".join(["The ranks differ in", *differences, fix]))
+    raise ValueError("\n".join(["The ranks differ in", *lines, fix]))
+
+
+def differences(here: dict[str, str], there: dict[str, str]) -> str:
+    """Name the first few settings in which this worker differs from another."""
+    found = [
+        f"{name} ({here.get(name, 'absent')} here, {there.get(name, 'absent')} there)"
+        for name in there | here
+        if here.get(name) != there.get(name)
+    ]
+    more = f" and {len(found) - _SHOWN} more" if len(found) > _SHOWN else ""
+    return "; ".join(found[:_SHOWN]) + more

@@ -2,42 +2,48 @@
 
 Sites come and go, so they meet only in operations that `ElasticGossip` can repeat or skip: a step,
 saving, loading and the last `finalize()`. All else is a site's own, and goes by `optimizer.steps`.
+
+A site of several processes is under DDP. Its rank 0 alone holds the optimizer and talks to other
+sites, and the other ranks follow its weights.
 """
 
 from __future__ import annotations
 
 import copy
+import itertools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
+import torch.distributed as dist
+from accelerate import skip_first_batches
+from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
-from transformers import TrainerCallback, TrainerState, TrainingArguments
-from transformers.optimization import GreedyLR
+from transformers import TrainerCallback, TrainerState, TrainingArguments, optimization
 
+from torchdprox._device import copy_all
 from torchdprox.checkpoint import files
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.engine.attached import scheduled_options
 
 RANKS = "ranks"
+_PACK = 1 << 26  # Bytes of one broadcast.
 _FOLDER = re.compile(r"checkpoint-(\d+)")
 
 
 def require_suitable(args: TrainingArguments, scheduler: Any) -> None:
     """Refuse what would let the sites step, save or end differently."""
-    by_metric = isinstance(scheduler, ReduceLROnPlateau | GreedyLR)
+    by_metric = isinstance(scheduler, (ReduceLROnPlateau, getattr(optimization, "GreedyLR", ())))
     problems = {
-        f"a site is one process, and this one has {args.world_size}. Start it without torchrun": (
-            args.world_size > 1
-        ),
         "the sites' epochs may differ in length. Set max_steps": args.max_steps <= 0,
         "all sites must save at the same steps. Set save_strategy='steps'": (
             args.save_strategy not in ("no", "steps")
         ),
         "all sites must save at the same steps. Leave out enable_jit_checkpoint": (
-            args.enable_jit_checkpoint
+            getattr(args, "enable_jit_checkpoint", False)
         ),
         "a site cannot start over. Leave out auto_find_batch_size": args.auto_find_batch_size,
         "each site has metrics of its own. Choose a scheduler that goes by steps": by_metric,
@@ -64,7 +70,9 @@ class Checkpoints:
     def resume(self, optimizer: GossipOptimizer, load: Callable[[Path], None]) -> None:
         """Load the newest that any site holds, unless peers are training. All sites call this."""
         communicator = optimizer.communicator
-        found = communicator.attempt(optimizer, "load", lambda: self._load(optimizer, load))
+        with warnings.catch_warnings():  # Joining live peers is what True asks for.
+            warnings.filterwarnings("ignore", r"checkpoint\.load\(\) did nothing")
+            found = communicator.attempt(optimizer, "load", lambda: self._load(optimizer, load))
         own = list(filter(_has_state, self._folders))
         if found is None and own:
             root = own[0] / RANKS
@@ -105,35 +113,98 @@ class Checkpoints:
 
 
 class Pace(TrainerCallback):
-    """Keeps `global_step` and the scheduler at `optimizer.steps`.
+    """At a site, keeps `global_step` and the scheduler at `optimizer.steps`.
 
     A call of `step()` mostly counts one. It counts many for a site that was left out, and none
     while the others wait for this site to save or to finalize.
 
     Args:
+        begin: Is called when training begins.
+        steps: Is called after each step. It returns the run's steps, or None if this is no site.
         on_jump: Is told how many steps were counted beyond the one that was computed.
     """
 
     def __init__(
-        self, optimizer: GossipOptimizer, scheduler: Any, on_jump: Callable[[int], None]
+        self,
+        begin: Callable[[], None],
+        steps: Callable[[], int | None],
+        on_jump: Callable[[int], None],
     ) -> None:
-        self._optimizer, self._scheduler, self._on_jump = optimizer, scheduler, on_jump
+        self._begin, self._steps, self._on_jump = begin, steps, on_jump
         self._held: tuple[dict[str, Any], list[dict[str, Any]]] | None = None
 
-    def on_optimizer_step(self, args: Any, state: TrainerState, control: Any, **_: Any) -> None:
-        counted = self._optimizer.steps - state.global_step
+    def on_train_begin(self, *_: Any, **__: Any) -> None:
+        self._begin()
+
+    def on_optimizer_step(self, args: Any, state: TrainerState, control: Any, **own: Any) -> None:
+        if (steps := self._steps()) is None:
+            return
+        counted = steps - state.global_step
         if counted == 0:
-            options = scheduled_options(self._optimizer.param_groups)
-            self._held = copy.deepcopy(self._scheduler.state_dict()), options
+            options = scheduled_options(own["optimizer"].param_groups)
+            self._held = copy.deepcopy(own["lr_scheduler"].state_dict()), options
         state.global_step += counted - 1  # The trainer adds one.
         self._on_jump(counted - 1)
 
-    def on_step_end(self, args: Any, state: TrainerState, control: Any, **_: Any) -> None:
+    def on_step_end(self, args: Any, state: TrainerState, control: Any, **own: Any) -> None:
         if self._held is not None:
             (schedule, options), self._held = self._held, None
-            self._scheduler.load_state_dict(schedule)
-            for group, own in zip(self._optimizer.param_groups, options, strict=True):
-                group.update(own)
+            own["lr_scheduler"].load_state_dict(schedule)
+            for group, before in zip(own["optimizer"].param_groups, options, strict=True):
+                group.update(before)
+
+
+class Follows(Exception):
+    """Ends `wrap` on a rank of a site that is not its first."""
+
+
+class Follower(torch.optim.Optimizer):
+    """Stands for the optimizer on such a rank."""
+
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        """`share` brings the new weights."""
+
+
+def share(tensors: Iterable[Tensor], value: Any = None) -> Any:
+    """Give all of a site's ranks the tensors of its first, and return that one's value."""
+    if not dist.is_initialized() or dist.get_world_size() == 1:
+        return value
+    for _, alike in itertools.groupby(tensors, lambda tensor: (tensor.dtype, tensor.device)):
+        for pack in _packs(tensor.detach() for tensor in alike):
+            dist.broadcast(flat := torch.cat([tensor.reshape(-1) for tensor in pack]), src=0)
+            parts = zip(pack, flat.split([tensor.numel() for tensor in pack]), strict=True)
+            if dist.get_rank():
+                copy_all((tensor, part.view(tensor.shape)) for tensor, part in parts)
+    dist.broadcast_object_list(values := [value], src=0)
+    return values[0]
+
+
+def _packs(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    pack, size = [], 0
+    for tensor in tensors:
+        pack.append(tensor)
+        if (size := size + tensor.nbytes) > _PACK:
+            yield pack
+            pack, size = [], 0
+    if pack:
+        yield pack
+
+
+def batches_from(loader: Any, steps: int, args: TrainingArguments) -> Iterator[Any]:
+    """Yield a site's batches without end, from where so many steps would have brought it."""
+    each = args.gradient_accumulation_steps
+    try:
+        first, done = divmod(steps, -(-len(loader) // each))
+    except TypeError:  # A stream.
+        first, done = 0, steps
+    for epoch in itertools.count(first):
+        skips = epoch == first and done and not args.ignore_data_skip
+        if hasattr(loader, "set_epoch"):
+            loader.set_epoch(epoch)
+        batches = iter(skip_first_batches(loader, done * each) if skips else loader)
+        if not (head := list(itertools.islice(batches, 1))) and not skips:
+            return
+        yield from itertools.chain(head, batches)
 
 
 def _newest_first(output_dir: Path) -> list[Path]:

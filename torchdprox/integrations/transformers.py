@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+if not (find_spec("transformers") and find_spec("accelerate")):
+    raise ImportError(
+        "This needs transformers and accelerate: pip install 'torchdprox[transformers]'"
+    )
+
 import torch
+import transformers
+from accelerate.optimizer import AcceleratedOptimizer
 from torch import Tensor, nn
+from transformers import Trainer
 
 from torchdprox import checkpoint as checkpoints
 from torchdprox._checks import count
@@ -19,35 +27,29 @@ from torchdprox.elastic import ElasticGossip
 from torchdprox.gossip.communicator import Alone
 from torchdprox.gossip.distributed import DistributedGossip
 from torchdprox.gossip.pickles import plain_data_only
+from torchdprox.integrations import _settings, _site
 from torchdprox.integrations._penalised import with_prox
 from torchdprox.integrations._replay import RecentBatches
 from torchdprox.integrations._start import start_alike
 from torchdprox.integrations._status import StatusLog
+from torchdprox.optim import preset
 from torchdprox.optim.base import GossipOptimizer
 from torchdprox.optim.decentralized.optimizer import Decentralized
+from torchdprox.optim.streaming.optimizer import Streaming
 from torchdprox.prox import resolve
-
-try:
-    from accelerate.optimizer import AcceleratedOptimizer
-    from transformers import Trainer
-
-    from torchdprox.integrations import _site
-except ImportError as error:
-    raise ImportError(
-        "This needs transformers and accelerate: pip install 'torchdprox[transformers]'"
-    ) from error
 
 __all__ = ["GossipTrainer"]
 
 # These step inside the backward pass, or swap the weights for evaluation themselves.
 _UNSUITED_OPTIMIZERS = ("layerwise", "lomo", "schedule_free")
-# No public method or callback runs at these points. The extra bounds the version for their sake.
-_PRIVATE_HOOKS = (
-    "_finalize_training",
+_OLDEST, _NEWEST = (4, 57), (5, 27)  # The versions of transformers that are tested.
+# No public method or callback runs where the private ones do.
+_HOOKS = (
+    "get_batch_samples",
+    "set_initial_training_values",
+    "_load_best_model",
     "_load_optimizer_and_scheduler",
     "_maybe_log_save_evaluate",
-    "_prepare_for_training",
-    "_run_epoch",
     "_save_checkpoint",
     "_save_optimizer_and_scheduler",
     "_save_scaler",
@@ -60,12 +62,14 @@ class GossipTrainer(Trainer):
 
     The optimizer that `TrainingArguments` asks for is wrapped in `Decentralized`, or by `wrap`.
     Evaluation and saving use the delivered weights, averaged over all ranks, and `train()` ends on
-    them. The logs gain "zeros", the share of exact zeros among the penalised weights, and this
-    rank's `optimizer.status()`. A checkpoint's folder `ranks` holds what each rank needs to resume.
+    them. The logs gain this rank's `optimizer.status()`, and under an operator "zeros", the share
+    of exact zeros among its weights. A checkpoint's folder `ranks` holds each rank's state.
 
-    If `wrap` uses `ElasticGossip`, the trainer is one site of an elastic run: one process with its
-    own data and `output_dir`. It evaluates and saves its own delivered weights, which under
-    `Streaming` are the shared anchor, and only the end of `train()` averages.
+    To extend another trainer, name this one first: `class Trainer(GossipTrainer, SFTTrainer): ...`
+
+    If `wrap` uses `ElasticGossip`, the trainer is one site of an elastic run, with its own data and
+    `output_dir`. Under torchrun, all ranks make up that one site. It evaluates and saves its own
+    delivered weights, and only the end of `train()` averages.
 
     Args:
         *args: As for `Trainer`.
@@ -77,12 +81,14 @@ class GossipTrainer(Trainer):
         wrap: In place of `topology`, `every` and `compression`: a function that takes the plain
             optimizer, and returns any of torchdprox's on any communicator. All ranks call it
             together, once for each new optimizer.
+        weigh_by_rows: Give `Streaming` the length of `train_dataset` as its `weight`, so that each
+            row of any site counts the same.
         **kwargs: As for `Trainer`.
     """
 
     optimizer: Any
     _globalstep_last_logged: int
-    _initial_global_step: int
+    _is_site = False
 
     def __init__(
         self,
@@ -92,19 +98,25 @@ class GossipTrainer(Trainer):
         prox: Any = None,
         compression: str | None = None,
         wrap: Callable[[torch.optim.Optimizer], GossipOptimizer] | None = None,
+        weigh_by_rows: bool = False,
         **kwargs: Any,
     ) -> None:
+        _require_hooks()
         _require_one_way(wrap, topology=topology, every=every, compression=compression)
         self._every, self._prox = count(1 if every is None else every, "every"), resolve(prox)
         self._recent: RecentBatches | None = None
         self._own_zeros: float | None = None
         self._status = StatusLog("train/")
         self._offered: _site.Checkpoints | None = None
-        self._delivered = self._failed = self._has_left = False
+        self._batches: Iterator[Any] | None = None  # In place of the trainer's own.
+        self._delivered = self._failed = self._has_left = self._is_running = False
+        self._weighs, self._may_be_site = bool(weigh_by_rows), wrap is not None
         super().__init__(*args, **kwargs)
         self._require_supported()
         self._wrap = wrap or self._decentralized
-        self._may_be_site = wrap is not None and self.args.world_size == 1
+        # It goes first, so that the other callbacks see the right step.
+        pace = _site.Pace(self._begin, self._steps_of_run, self._leave_out_of_means)
+        self.callback_handler.callbacks.insert(0, pace)
         if wrap is None:
             self._make_communicator = functools.partial(
                 DistributedGossip,
@@ -115,11 +127,18 @@ class GossipTrainer(Trainer):
             self._make_communicator()  # Reports an unfit topology before any work is done.
 
     def create_accelerator_and_postprocess(self) -> None:
-        """Build an accelerator that adds no DDP. Each trial of a search gets a new one."""
+        """Build an accelerator that adds DDP only inside a site. Each trial gets a new one."""
         super().create_accelerator_and_postprocess()
-        # This places the model and sets up autocast, but adds no wrapper.
-        prepare = functools.partial(self.accelerator.prepare_model, evaluation_mode=True)
-        self.accelerator.prepare_model = prepare
+        prepare = self.accelerator.prepare_model
+
+        def prepare_model(
+            model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False
+        ) -> nn.Module:
+            # In evaluation mode, this places the model and sets up autocast, but adds no wrapper.
+            has_ddp = self._is_site and self.args.world_size > 1
+            return prepare(model, device_placement, evaluation_mode or not has_ddp)
+
+        self.accelerator.prepare_model = prepare_model
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         """Build the optimizer as `Trainer` does, and wrap it. All ranks call this together.
@@ -129,7 +148,19 @@ class GossipTrainer(Trainer):
             **kwargs: As for `Trainer`.
         """
         super().create_optimizer(*args, **kwargs)
-        return self._wrapped()
+        self._wrap_optimizer()
+        return self.optimizer
+
+    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+        """Build the scheduler as `Trainer` does, on the wrapped optimizer.
+
+        Args:
+            num_training_steps: As for `Trainer`.
+            optimizer: As for `Trainer`.
+        """
+        is_own = optimizer is self.optimizer
+        self._wrap_optimizer()  # A subclass may have replaced `create_optimizer`.
+        return super().create_scheduler(num_training_steps, self.optimizer if is_own else optimizer)
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Train, and leave the same delivered model on every rank.
@@ -145,18 +176,32 @@ class GossipTrainer(Trainer):
                 "This site has left its elastic run, as it does when train() ends. To join again, "
                 "build a new GossipTrainer."
             )
-        self._failed, self._offered = False, None
+        self._failed, self._offered, self._batches = False, None, None
         if resume_from_checkpoint and self._may_be_site:  # Its own disk may hold no checkpoint.
             self._offered = _site.Checkpoints(resume_from_checkpoint, self.args.output_dir)
             # `Trainer` loads this folder's weights, which must not replace those from a peer.
-            resume_from_checkpoint = None if self._elastic else self._offered.whole()
+            resume_from_checkpoint = None if self._is_site else self._offered.whole()
+        self._resumes = bool(resume_from_checkpoint)
         try:
-            return super().train(resume_from_checkpoint, *args, **kwargs)
+            output = super().train(resume_from_checkpoint, *args, **kwargs)
+            self._finish()
+            return output
         except BaseException:
             self._failed = True
             raise
         finally:
+            self._is_running = False
             self._leave()
+
+    def set_initial_training_values(self, *args: Any, **kwargs: Any) -> Any:
+        """Allow for spare epochs, since a site may repeat steps. `max_steps` ends the run."""
+        self._epochs, *others = super().set_initial_training_values(*args, **kwargs)
+        has_spare = self._may_be_site and self.args.max_steps > 0
+        return 2 * self._epochs + 1 if has_spare else self._epochs, *others
+
+    def get_batch_samples(self, epoch_iterator: Any, *args: Any, **kwargs: Any) -> Any:
+        batches = epoch_iterator if self._batches is None else self._batches
+        return super().get_batch_samples(batches, *args, **kwargs)
 
     def training_step(self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
         assert self._recent is not None
@@ -167,7 +212,7 @@ class GossipTrainer(Trainer):
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
         with self._delivering():
             output = super().evaluation_loop(*args, **kwargs)
-        if (optimizer := self._gossip) is not None and not (self._failed or self._elastic):
+        if (optimizer := self._gossip) is not None and not (self._failed or self._is_site):
             # Ranks that chose the best model or stopped early by other figures would part ways.
             with plain_data_only():
                 output.metrics.update(optimizer.communicator.gather(output.metrics)[0])
@@ -184,6 +229,8 @@ class GossipTrainer(Trainer):
             super().save_model(*args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if "train_runtime" in logs:
+            self._finish()
         if (optimizer := self._gossip) is None:
             super().log(logs, *args, **kwargs)
             return
@@ -191,7 +238,7 @@ class GossipTrainer(Trainer):
         logs.update(numbers | logs)
         if "loss" in logs and self._own_zeros is not None:
             logs["zeros"] = self._own_zeros
-        elif not optimizer.training:
+        elif _has_operator(optimizer) and not optimizer.training:
             logs["zeros"] = _share_of_zeros(optimizer)
         super().log(logs, *args, **kwargs)
         # Some of the callbacks, such as MLflow's, would warn of every name.
@@ -200,49 +247,47 @@ class GossipTrainer(Trainer):
             writer = getattr(callback, "tb_writer", None)
             self._status.write_names(writer, names, self.state.global_step)
 
-    def _prepare_for_training(
-        self, max_steps: int, train_dataloader: Any, resume_from_checkpoint: str | None
-    ) -> Any:
-        prepared = super()._prepare_for_training(
-            max_steps, train_dataloader, resume_from_checkpoint
-        )
-        if self._elastic:
+    def _begin(self) -> None:
+        """`Trainer` has prepared everything, and is about to take the first step."""
+        self._is_running, self.state.num_train_epochs = True, self._epochs
+        if self._is_site:
             self._line_up()
-        elif self._offered is not None and resume_from_checkpoint is None:
+        elif self._offered is not None and not self._resumes:
             raise ValueError(
                 f"There is no whole checkpoint in {self._offered.place}. Check the path, or leave "
                 "out resume_from_checkpoint."
             )
-        return prepared
+        if self.state.global_step >= self.state.max_steps:
+            self._batches, self.control.should_training_stop = iter(()), True
 
-    def _run_epoch(self, **loop: Any) -> None:
-        """A site runs all of its epochs here, since only the run's steps tell which are left."""
-        if not self._elastic:
-            super()._run_epoch(**loop)
+    def _finish(self) -> None:
+        """End on the delivered weights, at whichever hook is the first after the last step."""
+        if not self._is_running:
             return
-        first, done = divmod(self.state.global_step, loop["num_update_steps_per_epoch"])
-        skipped = 0 if self.args.ignore_data_skip else done * self.args.gradient_accumulation_steps
-        loop["epochs_trained"], loop["steps_trained_in_current_epoch"] = first, skipped
-        # `Trainer` skips batches only if it has a folder, in which it looks for a random state.
-        loop["resume_from_checkpoint"] = loop["resume_from_checkpoint"] or self.args.output_dir
-        self.control.should_training_stop |= self.state.global_step >= self.state.max_steps
-        for epoch in itertools.count(first):
-            if self.control.should_training_stop:
-                break
-            if epoch > first:
-                self.callback_handler.on_epoch_begin(self.args, self.state, self.control)
-            super()._run_epoch(**loop | {"epoch": epoch})
+        self._is_running = False
+        stops_early = self._is_site and self.state.global_step < self.state.max_steps
+        if stops_early:  # In finalize(), it could make the others stop too.
+            warnings.warn(
+                f"This site stops at step {self.state.global_step} of {self.state.max_steps}, and "
+                "leaves the run with its own delivered weights. The others go on.",
+                stacklevel=2,
+            )
+        if self._is_site:
+            self._delivered = False
+        self._deliver(average=not stops_early)
+        self._leave()
+        self._recent = self._batches = None
 
     def _wrap_model(self, model: nn.Module, training: bool = True, *args: Any, **kw: Any) -> Any:
-        if training:  # This follows `create_optimizer`, which a subclass may have replaced.
-            self._wrapped()
+        if training:
+            self._wrap_optimizer()
             self._return_to_training()
             self._recent = RecentBatches(self.model)
         return super()._wrap_model(model, training, *args, **kw)
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        optimizer, control = self._wrapped(), self.control
-        if control.should_log:
+        optimizer, control = self._gossip, self.control
+        if control.should_log and optimizer is not None and _has_operator(optimizer):
             with warnings.catch_warnings():  # Only the zeros are counted.
                 warnings.filterwarnings("ignore", "The delivered .* running statistics")
                 with optimizer.evaluating(self.model):
@@ -254,36 +299,24 @@ class GossipTrainer(Trainer):
         if delivers:  # Rank 0 may still be writing the checkpoint.
             self.accelerator.wait_for_everyone()
 
-    def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
-        stops_early = self._elastic and self.state.global_step < self.state.max_steps
-        if stops_early:  # In finalize(), it could make the others stop too.
-            warnings.warn(
-                f"This site stops at step {self.state.global_step} of {self.state.max_steps}, and "
-                "leaves the run with its own delivered weights. The others go on.",
-                stacklevel=2,
-            )
-        if self._elastic:
-            self._delivered = False
-        self._deliver(average=not stops_early)
-        self._leave()
-        self._recent = None
-        return super()._finalize_training(*args, **kwargs)
+    def _load_best_model(self) -> None:
+        self._finish()
+        super()._load_best_model()
 
-    def _save_checkpoint(self, model: nn.Module, trial: Any) -> None:
-        if self._elastic and not self.args.save_only_model:
+    def _save_checkpoint(self, model: nn.Module, trial: Any, *args: Any, **kwargs: Any) -> None:
+        if self._is_site and not self.args.save_only_model:
             folder = Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")
             # A save that is skipped must not take a whole one's place under `save_total_limit`.
-            if self._save_ranks(folder) is None:
+            if not _site.share([], self._gossip is not None and bool(self._save_ranks(folder))):
                 return
-        super()._save_checkpoint(model, trial)
+        super()._save_checkpoint(model, trial, *args, **kwargs)
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
-        if not self._elastic:
+        if not self._is_site:
             self._save_ranks(Path(output_dir))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        assert checkpoint is not None
-        if not self._elastic:
+        if checkpoint is not None and not self._is_site:
             self._load_ranks(Path(checkpoint))
 
     def _save_scaler(self, output_dir: str) -> None:
@@ -295,11 +328,14 @@ class GossipTrainer(Trainer):
             "schedule": self.lr_scheduler.state_dict(),
             "scaler": scaler and scaler.state_dict(),
         }
-        root = checkpoint / _site.RANKS
-        return checkpoints.save(root, self._trained(), self._wrapped(), extra, keep=1)
+        assert self._gossip is not None
+        return checkpoints.save(
+            checkpoint / _site.RANKS, self._trained(), self._gossip, extra, keep=1
+        )
 
     def _load_ranks(self, checkpoint: Path) -> None:
-        optimizer = self._wrapped()
+        optimizer = self._gossip
+        assert optimizer is not None
         try:
             extra = checkpoints.load(checkpoint / _site.RANKS, self._trained(), optimizer)
         except FileNotFoundError as error:
@@ -312,49 +348,61 @@ class GossipTrainer(Trainer):
         self.lr_scheduler.load_state_dict(extra["schedule"])
         if extra["scaler"] and self.accelerator.scaler is not None:
             self.accelerator.scaler.load_state_dict(extra["scaler"])
-        self._delivered = not optimizer.training
+        self._delivered = not (optimizer.training or self._is_site)
 
     def _line_up(self) -> None:
         """Take this site's place in the run: that of live peers, or of a checkpoint."""
-        optimizer = self._wrapped()
         _site.require_suitable(self.args, self.lr_scheduler)
-        optimizer.attach(self.lr_scheduler)
-        if self._offered is not None:
-            self._offered.resume(optimizer, self._load_ranks)
-        self.state.global_step = optimizer.steps
-        # It goes first, so that the other callbacks see the right step.
-        pace = _site.Pace(optimizer, self.lr_scheduler, self._leave_out_of_means)
-        self.callback_handler.callbacks.insert(0, pace)
+        optimizer, scaler, place = self._gossip, self.accelerator.scaler, None
+        if optimizer is not None:
+            optimizer.attach(self.lr_scheduler)
+            if self._offered is not None:
+                self._offered.resume(optimizer, self._load_ranks)
+            optimizer.train()
+            place = optimizer.steps, scaler and scaler.state_dict()
+        steps, scale = _site.share(self._site_tensors(), place)
+        if scale:
+            scaler.load_state_dict(scale)
+        if steps != self.state.global_step:  # `Trainer` would go on from its own checkpoint.
+            loader = self.callback_handler.train_dataloader
+            self._batches = _site.batches_from(loader, steps, self.args)
+        self._leave_out_of_means(steps - self.state.global_step)
+        self.state.global_step = steps
+
+    def _steps_of_run(self) -> int | None:
+        if not self._is_site:
+            return None
+        trained = (param for param in self.model.parameters() if param.requires_grad)
+        return _site.share(trained, self._gossip and self._gossip.steps)
+
+    def _site_tensors(self) -> list[Tensor]:
+        held = _held(self.optimizer)
+        return [*(p for p in self.model.parameters() if p in held), *self.model.buffers()]
 
     def _leave_out_of_means(self, steps: int) -> None:
         """The logged losses are means over the steps that this site has computed."""
         self._globalstep_last_logged += steps
-        self._initial_global_step += steps
+        self._initial_global_step = getattr(self, "_initial_global_step", 0) + steps
 
     def _leave(self) -> None:
         """Or the other sites would wait for this one for as long as its process lives."""
-        if self._elastic and not self._has_left:
+        if self._is_site and not self._has_left:
             self._has_left = True
-            self._elastic.leave()
-
-    @property
-    def _elastic(self) -> ElasticGossip | None:
-        """The communicator, if this is a site of an elastic run."""
-        communicator = self._gossip and self._gossip.communicator
-        return communicator if isinstance(communicator, ElasticGossip) else None
+            if self._gossip and isinstance(self._gossip.communicator, ElasticGossip):
+                self._gossip.communicator.leave()
 
     @property
     def _gossip(self) -> GossipOptimizer | None:
-        """The optimizer, once it has been wrapped."""
+        """The optimizer, once it has been wrapped. In a site, only the first rank has one."""
         optimizer = self.optimizer
         while isinstance(optimizer, AcceleratedOptimizer):
             optimizer = optimizer.optimizer
         return optimizer if isinstance(optimizer, GossipOptimizer) else None
 
-    def _wrapped(self) -> GossipOptimizer:
-        """Return the optimizer, wrapping it first if that is still to do."""
-        if (optimizer := self._gossip) is not None:
-            return optimizer
+    def _wrap_optimizer(self) -> None:
+        """Unless that has been done."""
+        if self._gossip is not None or self._is_site:
+            return
         inner: Any = self.optimizer
         if self._prox is not None:
             groups = with_prox(inner.param_groups, self.model, self._prox)
@@ -369,11 +417,33 @@ class GossipTrainer(Trainer):
             start_alike(
                 self.model.to(self.args.device) if self.place_model_on_device else self.model
             )
-        optimizer = self._wrap(inner)
+        known = preset.Preset(_settings.of_trainer(self), self._rows(), self._enter_site)
+        try:
+            with preset.applying(known):
+                optimizer = self._wrap(inner)
+        except _site.Follows:
+            self.optimizer, self._is_site = _site.Follower(inner.param_groups, inner.defaults), True
+            return
         self._require_fitting(optimizer, inner)
         optimizer.attach(self.model)
         self.optimizer, self._delivered = optimizer, False
-        return optimizer
+        self._is_site = isinstance(optimizer.communicator, ElasticGossip)
+
+    def _enter_site(self, worker_group: object) -> None:
+        if worker_group is not None and self.args.world_size > 1:
+            raise ValueError(
+                "GossipTrainer makes one site of all ranks by itself. Leave out worker_group."
+            )
+        if self.args.process_index:
+            raise _site.Follows
+
+    def _rows(self) -> float:
+        if self._weighs and not isinstance(self.train_dataset, Sized):
+            raise ValueError(
+                "weigh_by_rows needs a train_dataset with a length. Give the number of rows as "
+                "Streaming(..., weight=...) instead."
+            )
+        return len(self.train_dataset) if self._weighs else 1.0
 
     def _decentralized(self, inner: torch.optim.Optimizer) -> GossipOptimizer:
         return Decentralized(inner, self._make_communicator(), every=self._every)
@@ -394,6 +464,8 @@ class GossipTrainer(Trainer):
                 f"The communicator from wrap does not span the {ranks} ranks, so they would train "
                 f"apart. Pass one that does, such as DistributedGossip(topology.ring({ranks}))."
             )
+        if self._weighs and not isinstance(optimizer, Streaming):
+            raise ValueError(f"weigh_by_rows needs Streaming, not {type(optimizer).__name__}.")
         if not _held(optimizer) <= _held(inner) | set(self.model.parameters()):
             raise ValueError(
                 "The optimizer from wrap holds parameters of another model. Build it from the "
@@ -409,10 +481,10 @@ class GossipTrainer(Trainer):
     @contextlib.contextmanager
     def _delivering(self) -> Iterator[None]:
         """Hold the delivered model, then return to the earlier mode."""
-        optimizer = self._gossip
-        was_training = optimizer is not None and optimizer.training
-        if optimizer is not None:
-            self._deliver(average=not self._elastic)
+        is_wrapped = self._gossip is not None or self._is_site
+        was_training = self._gossip.training if self._gossip else is_wrapped and not self._delivered
+        if is_wrapped:
+            self._deliver(average=not self._is_site)
         try:
             yield
         finally:
@@ -420,26 +492,33 @@ class GossipTrainer(Trainer):
                 self._return_to_training()
 
     def _deliver(self, *, average: bool) -> None:
-        optimizer, recent = self._wrapped(), self._recent
-        if self._delivered and not optimizer.training:
+        optimizer, recent = self._gossip, self._recent
+        if self._delivered and not (optimizer and optimizer.training):
             return
-        with recent.loader(self._replay) if recent else contextlib.nullcontext() as loader:
-            if self._failed:
-                warnings.warn(
-                    "Training ended with an error, so the other ranks may be gone. These are this "
-                    "rank's delivered weights, and not the average over all ranks.",
-                    stacklevel=2,
-                )
-                optimizer.eval(self.model, loader=loader)
-            else:
-                deliver = optimizer.finalize if average else optimizer.eval
+        if optimizer is not None:
+            with recent.loader(self._replay) if recent else contextlib.nullcontext() as loader:
+                if self._failed:
+                    warnings.warn(
+                        "Training ended with an error, so the other ranks may be gone. These are "
+                        "this rank's delivered weights, and not the average over all ranks.",
+                        stacklevel=2,
+                    )
+                deliver = optimizer.finalize if average and not self._failed else optimizer.eval
                 deliver(self.model, loader=loader)
-                self._delivered = True
+        self._delivered = not self._failed
+        self._lead()
 
     def _return_to_training(self) -> None:
-        self._delivered = False
+        was_delivered, self._delivered = self._delivered, False
         if (optimizer := self._gossip) is not None:
             optimizer.train()
+        if was_delivered:
+            self._lead()
+
+    def _lead(self) -> None:
+        """Give all of a site's ranks what its first one now holds."""
+        if self._is_site and not self._has_left:
+            _site.share(self._site_tensors())
 
     def _replay(self, inputs: Any) -> None:
         with self.compute_loss_context_manager():
@@ -447,7 +526,7 @@ class GossipTrainer(Trainer):
 
     def _trained(self) -> nn.Module:
         """What training changes. A frozen base model need not be saved for each rank."""
-        held = _held(self._wrapped())
+        held = _held(self.optimizer)
         trained = nn.Module()
         for name, value in self.model.state_dict(keep_vars=True).items():
             name = name.replace("_orig_mod.", "").replace(".", "/")
@@ -459,23 +538,18 @@ class GossipTrainer(Trainer):
         return trained
 
     def _require_supported(self) -> None:
-        if missing := [name for name in _PRIVATE_HOOKS if not hasattr(Trainer, name)]:
-            raise ImportError(
-                f"This version of transformers has no Trainer.{missing[0]}, which GossipTrainer "
-                "builds on. Install a supported one: pip install -U 'torchdprox[transformers]'"
-            )
         if self._gossip is not None:
             raise ValueError(
                 "GossipTrainer wraps the optimizer in Decentralized itself. Pass the plain one, "
                 "and give wrap to choose another wrapper."
             )
         sharded = self.is_deepspeed_enabled or self.is_fsdp_enabled
-        if sharded or self.accelerator.parallelism_config is not None:
+        if sharded or getattr(self.accelerator, "parallelism_config", None) is not None:
             raise ValueError(
                 "GossipTrainer makes each rank a worker with a whole model. Leave out deepspeed, "
                 "fsdp and parallelism_config, or write a plain loop around the optimizer."
             )
-        if self.args.enable_jit_checkpoint and self.args.world_size > 1:
+        if getattr(self.args, "enable_jit_checkpoint", False) and self.args.world_size > 1:
             raise ValueError(
                 "With enable_jit_checkpoint each rank saves at a moment of its own, but "
                 "GossipTrainer's ranks must save together. Leave it out, and lower save_steps."
@@ -486,6 +560,22 @@ class GossipTrainer(Trainer):
                 f"optim={name!r} changes the weights outside its step(), so it cannot be wrapped. "
                 "Choose another, such as 'adamw_torch'."
             )
+
+
+def _require_hooks() -> None:
+    version = transformers.__version__
+    tested = f"{_OLDEST[0]}.{_OLDEST[1]} to {_NEWEST[0]}.{_NEWEST[1]}"
+    if missing := [name for name in _HOOKS if not hasattr(Trainer, name)]:
+        raise ImportError(
+            f"transformers {version} has no Trainer.{missing[0]}, which GossipTrainer builds on. "
+            f"Install a version from {tested}."
+        )
+    if not _OLDEST <= tuple(map(int, version.split(".")[:2])) <= _NEWEST:
+        warnings.warn(
+            f"GossipTrainer is tested with transformers {tested}, and this is {version}. It has "
+            "all that GossipTrainer calls.",
+            stacklevel=3,
+        )
 
 
 def _require_one_way(wrap: Any, **options: Any) -> None:
@@ -515,9 +605,11 @@ def _members(groups: list[dict[str, Any]]) -> list[list[int]]:
     return [list(map(id, group["params"])) for group in groups]
 
 
+def _has_operator(optimizer: GossipOptimizer) -> bool:
+    return any(group["prox"] is not None for group in optimizer.param_groups)
+
+
 def _share_of_zeros(optimizer: GossipOptimizer) -> float:
-    """Among the penalised weights, or among all that are trained if none is."""
-    groups = optimizer.param_groups
-    groups = [group for group in groups if group["prox"] is not None] or groups
+    groups = (group for group in optimizer.param_groups if group["prox"] is not None)
     params = [param for group in groups for param in group["params"]]
     return 1 - sum(int(p.count_nonzero()) for p in params) / sum(p.numel() for p in params)

@@ -19,6 +19,7 @@ from torchdprox._shards import WorkerRanks
 from torchdprox.gossip.agreement import require_agreement
 from torchdprox.gossip.communicator import Alone, Communicator, GossipError, NotFiniteError
 from torchdprox.gossip.compression import codec_named
+from torchdprox.optim import preset
 from torchdprox.optim.churn import outages
 from torchdprox.optim.engine import delivery, discovery, parameters, statistics, wrappers
 from torchdprox.optim.engine.attached import Attached
@@ -52,6 +53,8 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
     _compile: bool | str | None = None
     _offload = False
     _weights: Sequence[float] = ()  # Of this process's workers in the mean loss, if not all 1.
+    _preset: Mapping[str, str] = {}  # The settings of the framework that has built it, if any.
+    _was_told_to_train = False
     _admitting = False
     _wrapper_unchecked = False
     _mid_step = False
@@ -123,7 +126,9 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         )
         if self._wrapper_unchecked:  # Frameworks wrap the model after building the optimizer.
             self._wrapper_unchecked = False
-            wrappers.warn_if_averaged_twice(self._attached.owners, self._communicator)
+            warned = wrappers.warn_if_averaged_twice(self._attached.owners, self._communicator)
+            if self._was_told_to_train and not (warned or self._preset):
+                wrappers.warn_if_under_trainer(self._communicator)
         with self._changing():
             self._verify()
             self._attempt("step", lambda: self._step(scaling))
@@ -147,6 +152,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
 
     def train(self) -> None:
         """Return to the training weights and buffers, bit for bit. Edits in eval mode are kept."""
+        self._was_told_to_train = self.training
         if not self.training:
             with self._changing():
                 self._handover.reshard()
@@ -313,7 +319,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
         self._statistics = statistics.Statistics(self._attached, communicator)
         self._handover = Handover(self._attached, self._statistics, communicator)
         self._absent: list[int] = []  # The simulated workers that are cut off; see `outages`.
-        self._stream = 0
+        self._stream, self._preset = 0, dict(preset.current().settings)
         self._hold(params, defaults)
         self.param_groups[0][serialization.HEADER] = None
         self._attempt("admit", self._join)
@@ -335,6 +341,7 @@ class GossipOptimizer(torch.optim.Optimizer, abc.ABC):
             "the communicator": type(self._communicator).__name__,
             "compression": self._communicator.compression,
             **self._options,
+            **self._preset,
         }
         described = parameters.describe_parameters(self.param_groups)
         return {name: str(value) for name, value in settings.items()} | described

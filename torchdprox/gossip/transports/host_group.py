@@ -38,17 +38,6 @@ def host_group(group: Any) -> Any:
     return _BESIDE[group] or group
 
 
-def open_gloo(store: Any, rank: int, size: int, host: str, timeout: timedelta) -> Any:
-    """Listen on `host`, unless the user has named an interface."""
-    backend: Any = dist.ProcessGroupGloo
-    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
-    where = {"interface": interface} if interface else {"hostname": host}
-    options = backend._Options()
-    options._devices, options._timeout = [backend.create_device(**where)], timeout
-    options._threads = 1
-    return backend(store, rank, size, options)
-
-
 def timeout_of(group: Any) -> timedelta:
     """Return the time-out of an NCCL group, which torch has no public way to read."""
     try:
@@ -59,14 +48,19 @@ def timeout_of(group: Any) -> timedelta:
 
 def _connect(group: Any) -> Any:
     """gloo would listen on the host's name, which many machines resolve to loopback."""
-    own = _address_towards(os.environ.get("MASTER_ADDR") or socket.gethostname())
+    gloo: Any = dist.ProcessGroupGloo
+    own = address_towards(os.environ.get("MASTER_ADDR") or socket.gethostname()) or "127.0.0.1"
     tokens, hosts = zip(*gather_plain([(secrets.token_hex(8), own)], group), strict=True)
     remote = [host for host in hosts if not ipaddress.ip_address(host).is_loopback]
     store = dist.distributed_c10d._get_process_group_store(group)
     store = dist.PrefixStore(f"torchdprox/{tokens[0]}", store)  # A store outlives a restart.
     try:
-        host = _address_towards(remote[0]) if remote else own
-        return open_gloo(store, group.rank(), group.size(), host, timeout_of(group))
+        host = (address_towards(remote[0]) if remote else None) or own
+        interface = os.environ.get("GLOO_SOCKET_IFNAME", "").partition(",")[0]
+        where = {"interface": interface} if interface else {"hostname": host}
+        options = gloo._Options()
+        options._devices, options._timeout = [gloo.create_device(**where)], timeout_of(group)
+        return gloo(store, group.rank(), group.size(), options)
     except RuntimeError as error:
         raise GossipError(
             "The ranks could not connect over gloo, which carries what is sent from the host. Set "
@@ -74,12 +68,12 @@ def _connect(group: Any) -> Any:
         ) from error
 
 
-def _address_towards(host: str) -> str:
-    """Ask the routing table. Nothing is sent."""
+def address_towards(host: str, family: int = socket.AF_UNSPEC) -> str | None:
+    """Return this machine's address on the route to a host, if there is one. Nothing is sent."""
     try:
-        family, kind, _, _, address = socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM)[0]
+        family, kind, _, _, address = socket.getaddrinfo(host, 9, family, socket.SOCK_DGRAM)[0]
         with socket.socket(family, kind) as probe:
             probe.connect(address)
             return probe.getsockname()[0]
     except OSError:
-        return "127.0.0.1"
+        return None

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from torchdprox import _wire
 from torchdprox._shards import is_sharded, local, placed_like, reshard
-from torchdprox.optim.engine import discovery
+from torchdprox.optim.engine import descriptions, discovery
 from torchdprox.optim.engine.parameters import Group
 from torchdprox.optim.engine.schedules import ScheduleWatch
 
@@ -90,6 +90,15 @@ class Attached:
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+    def description(self) -> dict[str, str]:
+        """Return what must be equal on all workers, of the objects that were attached."""
+        found: dict[str, str] = {}
+        for model in self.named_models():
+            found |= descriptions.of_model(model, set(self.owners.params))
+        for scheduler in self._schedulers()[:1]:
+            found |= descriptions.of_scheduler(scheduler)
+        return found
 
     def states(self) -> States:
         """Return the state of all that was attached, but for the model."""

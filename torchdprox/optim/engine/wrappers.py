@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from typing import Any
 
@@ -33,10 +34,26 @@ def warn_if_averaged_twice(owners: Owners, communicator: Communicator) -> bool:
         return False
     warnings.warn(
         "The model is wrapped in DistributedDataParallel (DDP) over the ranks that also gossip, so "
-        "every step pays for an all-reduce as well. Remove the wrapper.",
+        "every step pays for an all-reduce as well. Remove the wrapper. Under a Hugging Face "
+        "Trainer, use torchdprox's GossipTrainer, and under Lightning its GossipStrategy.",
         stacklevel=2,  # Further up lies torch's scheduler, whose warnings Accelerate hides.
     )
     return True
+
+
+def warn_if_under_trainer(communicator: Communicator) -> None:
+    """For an optimizer that is told to `train()` before each step, as `Trainer` does."""
+    accelerate = sys.modules.get("accelerate.state")
+    has_trainer = (
+        "transformers.trainer" in sys.modules and accelerate and accelerate.is_initialized()
+    )
+    if has_trainer and (communicator.may_grow or communicator.size > communicator.local_workers):
+        warnings.warn(
+            "A plain Hugging Face Trainer never calls finalize(), so each worker would save "
+            "another model. Use torchdprox's GossipTrainer, which also extends other trainers: "
+            "class Trainer(GossipTrainer, SFTTrainer). A loop of your own is not affected.",
+            stacklevel=2,
+        )
 
 
 def inner_groups(owners: Owners, communicator: Communicator) -> list[Any]:

@@ -14,6 +14,7 @@ from torchdprox._checks import count, number
 from torchdprox.gossip.communicator import Communicator
 from torchdprox.gossip.polynomial import Polynomial
 from torchdprox.gossip.relay import round_trip
+from torchdprox.optim import preset
 from torchdprox.optim.base import checked
 from torchdprox.optim.engine.parameters import Group
 from torchdprox.optim.planning.plan import Plan
@@ -98,7 +99,8 @@ class Streaming(Wrapper):
             "clip": _checked_clip(clip),
         }
         options |= outer.checked(options)
-        self._weights = _checked_weights(weight, checked(communicator))
+        weights = _checked_weights(weight, checked(communicator))
+        self._weights = [each * preset.current().weight for each in weights]
         if delay >= every:
             raise ValueError(
                 f"delay={delay} must be below every={every}, since a fragment must land before it "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from torchdprox._device import read_flags
 from torchdprox._shards import local
+from torchdprox.gossip.agreement import differences, digest
+from torchdprox.gossip.communicator import Communicator
 from torchdprox.optim.engine import pruning
 from torchdprox.optim.engine.bucket import by_worker, mean_over_workers, present
 from torchdprox.optim.engine.delivery import exact_weights
@@ -26,8 +29,11 @@ def introduce(rule: StreamingUpdate, options: Mapping[int, Any]) -> bool:
     Return whether the weights have other ratios than those for which the corrections sum to zero.
     """
     described = {position: str(own) for position, own in options.items()}
-    told = rule.communicator.gather((_own_weights(rule), described))
-    for worker, (_, theirs) in zip(rule.communicator.members, told, strict=False):
+    attached = rule.context.attached.description() if rule.communicator.rank is not None else {}
+    told = rule.communicator.gather((_own_weights(rule), described, digest(attached)))
+    if len({mark for _, _, mark in told}) > 1:
+        _warn_of_differences(rule.communicator, attached)
+    for worker, (_, theirs, _) in zip(rule.communicator.members, told, strict=False):
         for position, first in told[0][1].items():
             if theirs.get(position) != first:
                 raise ValueError(
@@ -36,10 +42,23 @@ def introduce(rule: StreamingUpdate, options: Mapping[int, Any]) -> bool:
                     "give their groups the same outer options."
                 )
     memory = rule.context.memory
-    before, now = memory.get("weights"), [weight for own, _ in told for weight in own]
+    before, now = memory.get("weights"), [weight for own, _, _ in told for weight in own]
     memory["weights"] = now
     ratios = [new / old for new, old in zip(now, before or (), strict=False)]
     return not all(math.isclose(ratio, ratios[0]) for ratio in ratios)
+
+
+def _warn_of_differences(communicator: Communicator, own: dict[str, str]) -> None:
+    """It is no error, since workers may have frozen layers of their own on purpose."""
+    others = zip(communicator.members, communicator.gather(own), strict=True)
+    worker, theirs = next((worker, theirs) for worker, theirs in others if theirs != own)
+    warnings.warn(
+        f"This worker differs from worker {worker} in {differences(own, theirs)}. No exchange "
+        "evens that out, so they train different models. Load the same weights on every worker, "
+        "and give all the same adapters and schedule.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def agree(rule: StreamingUpdate, params: Sequence[Tensor], *, lost_errors: bool) -> None:

@@ -1,86 +1,39 @@
-"""A group's links over mutual TLS, for a closed run.
+"""A group's links, over mutual TLS if the run has credentials.
 
 An SSL connection cannot be read and written by two threads at once. So each direction between two
-workers has a connection of its own, which the sender opens, and a thread at either end.
+workers has a connection of its own, which the sender asks for, and a thread at either end.
 """
 
 from __future__ import annotations
 
-import ipaddress
 import socket
 import struct
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from queue import SimpleQueue
 from typing import Any, NoReturn
 
 import numpy as np
 
 from torchdprox import _wire
-from torchdprox.elastic import protocol
 from torchdprox.elastic.contact import Contact
-from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.links import POLL, Links
-from torchdprox.elastic.listener import GREETING_TIME, Listener, interrupt
-from torchdprox.elastic.services import Services, dial
+from torchdprox.elastic.listener import GREETING_TIME, interrupt
+from torchdprox.elastic.port import Port
 from torchdprox.gossip.communicator import Wait
-from torchdprox.gossip.transports.base import Message, in_background
+from torchdprox.gossip.transports.base import Message
 
 _HEADER = struct.Struct("<IQ")  # A message's tag, and its length in bytes.
 _RECORD = 1 << 14  # TLS encrypts at most this many bytes at a time.
+_PART = 1 << 16  # Bytes after which a sender notes that the link is alive.
 _BOOKKEEPING = 1024  # Bytes that an early message takes beside its own.
 _LONGEST_CLOSE = 2.0  # Seconds.
-
-
-class Port:
-    """A worker's one port, which outlasts its groups. It listens once it is bound or asked for.
-
-    In a worker of several processes, each takes the port after that of the one before.
-
-    Attributes:
-        services: What other members can call there, whether or not this worker is in a step.
-    """
-
-    def __init__(
-        self, credentials: Credentials | None, bind: str | None, announce: str | None, lane: int = 0
-    ) -> None:
-        self.credentials, self.services = credentials, Services()
-        self._announced = None if announce is None else _shifted(announce, lane)
-        self._listener: Listener | None = None
-        if announce is not None and (bind is None or not protocol.split_address(bind)[1]):
-            raise ValueError("announce needs a fixed port. Pass bind='0.0.0.0:PORT' as well.")
-        if bind is not None:
-            self._listen(_shifted(bind, lane))
-
-    def address(self, own_host: str) -> str:
-        """Return where peers call this worker, which reaches the coordinator from `own_host`."""
-        listener = self._listener or self._listen(protocol.join_address(own_host, 0))
-        host = own_host if ipaddress.ip_address(listener.host).is_unspecified else listener.host
-        return self._announced or protocol.join_address(host, listener.port)
-
-    def close(self) -> None:
-        if self._listener is not None:
-            self._listener.close()
-
-    def _listen(self, bind: str) -> Listener:
-        try:
-            self._listener = Listener(bind, self.credentials, self.services)
-        except OSError as error:
-            raise ValueError(
-                f"This worker cannot listen on {bind} ({error}). Pass another address as bind."
-            ) from error
-        in_background(self._listener.serve_forever)
-        return self._listener
-
-
-def _shifted(address: str, lane: int) -> str:
-    host, port = protocol.split_address(address)
-    return protocol.join_address(host, port and port + lane)
 
 
 @dataclass
@@ -95,7 +48,7 @@ class _Transfer:
 _Key = tuple[int, int, int]  # The peer, the tag and the length, by which messages match.
 
 
-class TlsLinks(Links):
+class SocketLinks(Links):
     """Messages move as soon as they are posted, whatever the caller's thread does.
 
     Args:
@@ -129,23 +82,24 @@ class TlsLinks(Links):
     def connect(self, timeout: timedelta) -> None:
         contact, seconds = self._contact, min(timeout.total_seconds(), GREETING_TIME)
         self._port.services[self._service] = self._receive_all
-        own, tickets = self._port.address(contact.own_host), list(contact.status.peers.values())
+        own, members = self._port.address, list(contact.status.peers.items())
         deadline = time.monotonic() + 2 * seconds
-        dialled: dict[int, str] = {}
+        called: dict[int, float] = {}  # Since when.
         while True:
             outlook = contact.report(addresses={str(self.rank): own})
             if outlook is None or contact.is_broken(outlook):
-                self._not_connected(own, dialled)
+                self._not_connected(called, seconds)
             for peer in self._peers:
-                if peer not in dialled and str(peer) in outlook.addresses:
-                    dialled[peer] = outlook.addresses[str(peer)]
-                    arguments = peer, dialled[peer], _service_of(tickets[peer]), seconds
-                    threading.Thread(target=self._send_all, args=arguments, daemon=True).start()
+                if peer not in called and str(peer) in outlook.addresses:
+                    called[peer], (peer_id, ticket) = time.monotonic(), members[peer]
+                    address, service = outlook.addresses[str(peer)], _service_of(ticket)
+                    call = partial(self._port.call, peer_id, address, service, self.rank, seconds)
+                    threading.Thread(target=self._send_all, args=(peer, call), daemon=True).start()
             with self._changed:
                 if self._changed.wait_for(self._is_connected, POLL / 2):
                     return
             if self.failure or self._ended or time.monotonic() > deadline:
-                self._not_connected(own, dialled)
+                self._not_connected(called, seconds)
 
     def post(self, messages: Sequence[Message], during: str) -> Wait:
         if not all(message.tensor.is_contiguous() for message in messages):
@@ -187,14 +141,15 @@ class TlsLinks(Links):
     def _is_connected(self) -> bool:
         return len(self._connections) == 2 * len(self._peers)
 
-    def _not_connected(self, own: str, dialled: dict[int, str]) -> NoReturn:
-        problems = []
-        for peer in self._peers:
-            name = self.name(peer)
-            if error := self._ended.get((peer, False)):
-                problems.append(f"{name} cannot be reached at {dialled[peer]} ({error})")
-            if (peer, True) not in self._connections:
-                problems.append(f"{name} has not reached {self.name(self.rank)} at {own}")
+    def _not_connected(self, called: dict[int, float], seconds: float) -> NoReturn:
+        linked = {peer for peer, _ in list(self._connections)}
+        tried = (peer for peer, since in called.items() if time.monotonic() - since > seconds / 2)
+        self.unlinked = [peer for peer in tried if peer not in linked]
+        problems = [
+            f"{self.name(self.rank)} and {self.name(peer)} cannot reach each other"
+            + (f" ({error})" if (error := self._ended.get((peer, False))) else "")
+            for peer in self.unlinked
+        ]
         cause = "; ".join(problems[:4]) or "a worker or the coordinator was lost"
         self.fail(f"The group did not connect: {cause}.")
 
@@ -244,9 +199,9 @@ class TlsLinks(Links):
         if self.failure:
             raise ConnectionError(self.failure)
 
-    def _send_all(self, peer: int, address: str, service: str, seconds: float) -> None:
+    def _send_all(self, peer: int, call: Callable[[], socket.socket]) -> None:
         try:
-            connection = dial(address, self._port.credentials, service, seconds, self.rank)
+            connection = call()
         except (OSError, ValueError) as error:
             self._ended[peer, False] = error
             return
@@ -256,7 +211,7 @@ class TlsLinks(Links):
                 connection.sendall(_HEADER.pack(transfer.tag, len(data)) + data[:first])
                 rest = data[first:]
                 while rest:
-                    rest = rest[connection.send(rest[:_RECORD]) :]
+                    rest = rest[connection.send(rest[:_PART]) :]
                     self._moved[peer] = time.monotonic()
                 with self._changed:
                     transfer.done = True
@@ -297,7 +252,7 @@ class TlsLinks(Links):
     def _fill(self, data: memoryview, connection: socket.socket, peer: int) -> None:
         while data:
             self._require_open()
-            received = connection.recv_into(data[:_RECORD])
+            received = connection.recv_into(data)
             if not received:
                 raise ConnectionError("The connection was closed.")
             data = data[received:]
