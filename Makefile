@@ -17,7 +17,8 @@ test-rest: .venv/test.installed
 
 # The Hugging Face integration once more, with the oldest transformers that it takes.
 test-oldest: .venv/oldest.target
-	OMP_NUM_THREADS=1 PYTHONPATH=$(CURDIR)/.venv/oldest $(BIN)/python -m pytest -q -n 2 \
+	OMP_NUM_THREADS=1 PYTHONPATH=$(CURDIR)/.venv/oldest PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/python -m pytest -q -p xdist -p timeout -n 2 \
 		$(addprefix tests/integrations/test_,transformers.py sites.py subclasses.py)
 
 test-all: .venv/test.installed
@@ -46,8 +47,7 @@ package: .venv/examples.installed
 	touch $@ $(patsubst %,.venv/%.installed,docs examples lint test)
 
 .venv/oldest.target: .venv/test.installed
-	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest \
-		"transformers==4.57.*" "huggingface-hub<1" "tokenizers>=0.22,<=0.23.0"
+	$(BIN)/python -m pip install --quiet --upgrade --target .venv/oldest "transformers==4.57.*" datasets
 	touch $@
 
 .venv/%.installed: pyproject.toml .venv/torch.installed

@@ -243,7 +243,7 @@ def test_too_few_workers_wait_and_then_raise_with_their_state(cluster):
     cluster.wait_for_group("ab")
     cluster.workers["b"].signal()
     message, saved = cluster.outcome("a")[0]
-    assert "only 1 of min_workers=2" in message
+    assert "only 1 of the 2 workers needed" in message
     assert (saved / "manifest.json").exists()
 
 

@@ -118,7 +118,8 @@ def test_joiners_line_up_and_kills_hang_nobody(sites, folder):
     assert ours.rates == {step: theirs.rates[step] for step in range(14, 19)}
     # Its own history comes from its last whole checkpoint.
     assert list(logged(ours, "loss")) == [8, 14, 16, 18]
-    assert logged(ours, "eval_loss") == {s: logged(theirs, "eval_loss")[s] for s in (8, 16, 18)}
+    evaluated = logged(theirs, "eval_loss")  # At step 18 only in newer transformers.
+    assert logged(ours, "eval_loss") == {s: evaluated[s] for s in (8, *evaluated.keys() & {18}, 16)}
     assert logged(ours, "loss")[14] == pytest.approx(logged(theirs, "loss")[14], rel=0.3)
     members = logged(theirs, "members")
     assert [members[step] for step in (2, 6, 10, 18)] == ["a, b", "a", "a, c", "a, c"]

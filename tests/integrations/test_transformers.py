@@ -28,6 +28,8 @@ from torchdprox.integrations.transformers import GossipTrainer
 _TOKENS = (torch.arange(40).view(-1, 1) * 7 + torch.arange(8) * 3) % 23
 DATA = [{"input_ids": row, "labels": row} for row in _TOKENS]
 L1 = tdp.prox.L1(0.01)
+# transformers 4 divides a loss by all 8 tokens of a row, of which it predicts 7.
+LOSS_SCALE = 7 / 8 if hf.__version__.startswith("4.") else 1
 
 
 def gpt2():
@@ -100,7 +102,7 @@ def test_follows_a_plain_loop(rank, folder):
     for step, batches in enumerate(_TOKENS.view(5, 2, 2, 2, 8)[:, :, rank], start=1):
         optimizer.zero_grad()
         for batch in batches:
-            (model(batch, labels=batch).loss / 2).backward()
+            (model(batch, labels=batch).loss * LOSS_SCALE / 2).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
         optimizer.step()
         if step == 4:
@@ -115,7 +117,7 @@ def test_follows_a_plain_loop(rank, folder):
     logs = trainer.state.log_history
     (evaluated,) = (log for log in logs if log["step"] == 4 and "eval_loss" in log)
     loss = saved(_TOKENS[:8], labels=_TOKENS[:8]).loss.item()
-    assert evaluated["eval_loss"] == pytest.approx(loss, rel=1e-5)
+    assert evaluated["eval_loss"] == pytest.approx(loss * LOSS_SCALE, rel=1e-5)
     assert evaluated["zeros"] == pytest.approx(share_of_zeros(saved))
     assert logs[-1]["zeros"] == pytest.approx(share_of_zeros(model))
     assert logs[-1]["zeros"] > 0
@@ -132,7 +134,14 @@ def test_follows_a_plain_loop(rank, folder):
     ("build", "options", "arguments"),
     [
         (gpt2, {"compression": "int8"}, {}),
-        (lora, {"prox": tdp.prox.L1(1e-3)}, {"gradient_checkpointing": True}),
+        (
+            lora,
+            {"prox": tdp.prox.L1(1e-3)},
+            {
+                "gradient_checkpointing": True,
+                "gradient_checkpointing_kwargs": {"use_reentrant": False},
+            },
+        ),
         (gpt2, {"prox": tdp.prox.Sparsity(0.8, 12)}, {}),
         # Accelerate keeps the precision for the rest of the process.
         pytest.param(
@@ -271,7 +280,7 @@ def test_wrap_follows_a_plain_loop_and_resumes(rank, folder, kind):
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 6)
     for batch in _TOKENS.view(10, 2, 2, 8)[:6, rank]:
         optimizer.zero_grad()
-        model(batch, labels=batch).loss.backward()
+        (model(batch, labels=batch).loss * LOSS_SCALE).backward()
         optimizer.step()
         schedule.step()
     optimizer.finalize()
