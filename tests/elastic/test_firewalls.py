@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import struct
+import time
 from unittest import mock
 
 import pytest
@@ -15,6 +16,7 @@ from tests.elastic.threads import SECRET, step, threaded
 from torchdprox.elastic import fetching, relay
 from torchdprox.elastic.credentials import Credentials
 from torchdprox.elastic.listener import Listener
+from torchdprox.elastic.port import Port
 from torchdprox.elastic.protocol import Refused
 from torchdprox.elastic.services import Services, dial
 from torchdprox.gossip.transports.base import in_background
@@ -161,6 +163,49 @@ def test_a_worker_learns_why_its_only_peer_was_refused(recwarn):
     assert "only 1 of the 2 workers needed are here. Refused b" in waited
     assert "(64,) here, (7,) there" in waited
     assert any("a waits for more workers" in str(each.message) for each in recwarn)
+
+
+def test_founders_wait_for_the_majority_before_they_refuse_one(recwarn):
+    with threaded() as run:
+        a, b = start_together(
+            run, {"a": {"x": torch.zeros(7, requires_grad=True)}, "b": {}}, initial_workers=3
+        )
+        wait_until(lambda: any("a differs in" in str(each.message) for each in recwarn))
+        c = run.threads.submit(run.join, "c", family=tdp.topology.complete, initial_workers=3)
+        assert "a was refused" in str(a.exception(60))
+        d = run.threads.submit(run.join, "d", family=tdp.topology.complete)
+        assert run.step(b.result(60), c.result(60), d.result(60)) == [["b", "c", "d"]] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_founder_that_reaches_nobody_leaves_even_if_it_is_the_first():
+    def reach(port, peer, address, seconds):
+        ids[port._contact.status.name] = port._contact.status.id
+        wait_until(lambda: "a" in ids)
+        if ids["a"] not in (peer, port._contact.status.id):
+            return usual(port, peer, address, seconds)
+        time.sleep(seconds)
+        raise ConnectionError("timed out")
+
+    ids, usual = {}, Port._reach
+    with mock.patch.object(Port, "_reach", reach), threaded() as run:
+        a, b, c = start_together(run, {"a": {}, "b": {}, "c": {}}, timeout=1)
+        assert "--relay" in str(a.exception(60))
+        assert run.step(b.result(60), c.result(60)) == [["b", "c"]] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_newcomer_that_can_fetch_from_nobody_is_told_of_the_relay(closed):
+    with threaded() as run:
+        gossip = run.gossip
+        run.gossip = lambda *args, **options: gossip(*args, **options | closed() | {"timeout": 1})
+        a = Site(run, "a", None, "int2", torch.float32)
+        a.train(5)
+        joining = run.threads.submit(Site, run, "b", None, "int2", torch.float32)
+        wait_until(lambda: a.train(a.optimizer.steps + 1) or joining.done())
+        assert "--relay" in str(joining.exception())
 
 
 def test_links_are_kept_alive(credentials):

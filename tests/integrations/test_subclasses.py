@@ -170,6 +170,8 @@ def test_at_sites(sites, folder, build):
         ({"max_steps": 3}, r"max_steps \(3 here, 6 there\)"),
         ({"lr_scheduler_type": "cosine"}, "lr_scheduler_type"),
         ({"warmup_steps": 2}, "warm-up"),
+        ({"save_only_model": True}, "save_only_model"),
+        ({"options": {"weigh_by_rows": True}}, "weigh_by_rows"),
         ({"words": WORDS[::-1]}, "the tokenizer's vocabulary"),
     ],
     ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",

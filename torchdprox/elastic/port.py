@@ -13,6 +13,7 @@ import contextlib
 import ipaddress
 import secrets
 import socket
+import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent import futures
@@ -55,6 +56,7 @@ class Port:
         self._entrances = Services({f"worker {contact.status.id}": self.services.answer})
         self._announced = None if announce is None else _shifted(announce, lane)
         self._listener: Listener | None = None
+        self._opening = threading.Lock()
         self._ways: dict[str, int] = {}  # How each peer was last reached.
         self._answered: set[str] = set()
         if announce is not None and (bind is None or not protocol.split_address(bind)[1]):
@@ -67,7 +69,8 @@ class Port:
     def address(self) -> str:
         """Where peers dial this worker. It must have reached the coordinator before."""
         own_host = self._contact.own_host
-        listener = self._listener or self._listen(protocol.join_address(own_host, 0))
+        with self._opening:
+            listener = self._listener or self._listen(protocol.join_address(own_host, 0))
         host: str | None = listener.host
         if listener.host == "0.0.0.0" and ":" in own_host:
             host = address_towards(protocol.split_address(self._contact.address)[0], socket.AF_INET)
@@ -91,11 +94,8 @@ class Port:
             self._listener.close()
 
     def _reach(self, peer: str, address: str, seconds: float) -> socket.socket:
-        contact, known, deadline = (
-            self._contact,
-            self._ways.get(peer, 0),
-            time.monotonic() + seconds,
-        )
+        contact, known = self._contact, self._ways.get(peer, _DIRECT)
+        deadline = time.monotonic() + seconds
         first: futures.Future[socket.socket] = futures.Future()
         head_start = min(_HEAD_START, seconds / 4)
 

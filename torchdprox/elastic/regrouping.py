@@ -86,7 +86,8 @@ class Regrouping:
         self._stranded = False  # It gave up waiting for more workers.
         self.initial_workers = 1
         self._unlinked: Counter[str] = Counter()  # How often in a row no way was found, by id.
-        self._explained: set[str] = set()
+        self._explained: set[str] = set()  # The ids of those who were last put out.
+        self._disputed: set[str] = set()  # Those of founders with another set-up.
         self._missed = 0  # Steps that it jumped over, which a `for` loop will still ask for.
 
     def enrol(self, member: Participant) -> None:
@@ -255,6 +256,13 @@ class Regrouping:
             if note.id not in self._explained
         ]
         self._explained = {note.id for note in verdict.put_out}
+        others = [n for n in verdict.undecided if n.settings != digest(self._contact.settings)]
+        news += [
+            f"{note.name} differs in {self._differences(note)}, and the fewer will be refused."
+            for note in others
+            if note.id not in self._disputed
+        ]
+        self._disputed = {note.id for note in others}
         if news and not self._crew.lane:
             warn(" ".join(news) + f" {self._name} waits for more workers." * bool(verdict.obstacle))
         return " ".join(news)
@@ -290,8 +298,10 @@ class Regrouping:
         try:
             links.connect(self._timeout)
         finally:
-            ids = (notes[peer].id for peer in links.unlinked)
-            self._unlinked = Counter({peer: self._unlinked[peer] + 1 for peer in ids})
+            for peer, note in enumerate(notes):  # A newcomer may miss the groups between its tries.
+                failures = self._unlinked.pop(note.id, 0)
+                if peer in links.unlinked:
+                    self._unlinked[note.id] = failures + 1
         require_agreement(communicator, {"the topology": communicator.topology.fingerprint})
         self._hand_over(verdict, kind)
         self.front, self.idle = verdict.steps, 0

@@ -47,6 +47,7 @@ class Verdict(NamedTuple):
     run: str = ""
     term: int = 0
     unlinked: Sequence[tuple[Note, Note]] = ()  # Who must leave, and whom it cannot be linked to.
+    undecided: Sequence[Note] = ()  # Founders that are too few yet to vote on their set-up.
 
     @property
     def put_out(self) -> list[Note]:
@@ -86,30 +87,41 @@ def decide(quorum: Sequence[Note]) -> Verdict:
     if len(holders) < max(note.majority for note in holders):
         return Verdict("most of the group is out of reach, and may be running on elsewhere")
 
+    needed = max(note.min_workers for note in holders)
+    if not first.term and len(notes) < needed:
+        return Verdict(_too_few(len(notes), needed), undecided=notes)
+
     refused = [note for note in notes if note not in holders and note.settings != first.settings]
     newcomers = [note for note in notes if note not in holders and note not in refused]
     awaited, expelled = _align(holders)
     holders = [note for note in holders if note not in expelled]
     unlinked = _unlinked(holders, newcomers)
     leaving = [note for note, _ in unlinked]
+    if all(note in leaving for note in holders):
+        return Verdict("the first worker cannot be linked to the others", unlinked=unlinked)
     holders, newcomers, awaited = (
         [note for note in some if note not in leaving] for some in (holders, newcomers, awaited)
     )
     verdict = Verdict(holders=holders, refused=refused, expelled=expelled, unlinked=unlinked)
     present, needed = len(holders) + len(newcomers), max(note.min_workers for note in holders)
     if present < needed:
-        return verdict._replace(obstacle=f"only {present} of the {needed} workers needed are here")
+        return verdict._replace(obstacle=_too_few(present, needed))
     if any(note.done or note.kind not in _OPEN_TO_NEWCOMERS for note in holders):
         newcomers = []
     members, run = sorted(holders + newcomers), first.run or first.ticket
     return verdict._replace(members=members, awaited=awaited, run=run, term=first.term + 1)
 
 
+def _too_few(present: int, needed: int) -> str:
+    return f"only {present} of the {needed} workers needed are here"
+
+
 def _unlinked(holders: Sequence[Note], newcomers: Sequence[Note]) -> list[tuple[Note, Note]]:
-    """Keep as many as can all be linked, and the holders first. Both ends must have failed."""
+    """Keep as many as can all be linked, and first those with state. Both ends must have failed."""
+    trained = [note for note in holders if note.kind != "found" or note.steps]
     kept: list[Note] = []
     leaving = []
-    for note in sorted([*holders, *newcomers], key=lambda n: (n not in holders, len(n.unlinked))):
+    for note in sorted([*holders, *newcomers], key=lambda n: (n not in trained, len(n.unlinked))):
         apart = (other for other in kept if other.id in note.unlinked and note.id in other.unlinked)
         if other := next(apart, None):
             leaving.append((note, other))

@@ -8,7 +8,7 @@ from typing import Any
 from torchdprox.optim.engine import descriptions
 from torchdprox.optim.engine.parameters import listed
 
-_ARGUMENTS = ("max_steps", "save_strategy", "save_steps", "lr_scheduler_type")
+_ARGUMENTS = ("max_steps", "save_strategy", "lr_scheduler_type")
 # They change what a model computes, and none of its shapes.
 _CONFIG = (
     "hidden_act",
@@ -26,8 +26,8 @@ _PROBE = "The 3 naïve Sites' tokenizers\n  AGREE, don't they? 東京"
 def of_trainer(trainer: Any) -> dict[str, str]:
     args, held = trainer.args, set(listed(trainer.optimizer.param_groups))
     arguments = {name: getattr(args, name) for name in _ARGUMENTS}
-    if args.save_strategy != "steps":
-        del arguments["save_steps"]
+    if args.save_strategy == "steps":
+        arguments |= {"save_steps": args.save_steps, "save_only_model": args.save_only_model}
     arguments["the warm-up's steps"] = args.get_warmup_steps(max(args.max_steps, 0) or 10**6)
     arguments["lr_scheduler_kwargs"] = args.lr_scheduler_kwargs or {}
     found = {name: _text(value) for name, value in arguments.items()}
@@ -35,7 +35,8 @@ def of_trainer(trainer: Any) -> dict[str, str]:
         found |= descriptions.of_scheduler(trainer.lr_scheduler)
     found |= _of_tokenizer(getattr(trainer.processing_class, "tokenizer", trainer.processing_class))
     config = getattr(trainer.model, "config", None)
-    options = (getattr(config, "rope_parameters", None) or {}) | getattr(config, "__dict__", {})
+    rope = getattr(config, "rope_parameters", None) or {}  # transformers 5 moved rope_theta here.
+    options = (rope.get("full_attention") or rope) | getattr(config, "__dict__", {})
     found |= {f"the model's {n}": _text(options[n]) for n in _CONFIG if options.get(n) is not None}
     return found | descriptions.of_model(trainer.model, held)
 

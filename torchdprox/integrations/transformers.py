@@ -417,7 +417,8 @@ class GossipTrainer(Trainer):
             start_alike(
                 self.model.to(self.args.device) if self.place_model_on_device else self.model
             )
-        known = preset.Preset(_settings.of_trainer(self), self._rows(), self._enter_site)
+        settings = _settings.of_trainer(self) | {"weigh_by_rows": str(self._weighs)}
+        known = preset.Preset(settings, self._rows(), self._enter_site)
         try:
             with preset.applying(known):
                 optimizer = self._wrap(inner)
@@ -440,8 +441,8 @@ class GossipTrainer(Trainer):
     def _rows(self) -> float:
         if self._weighs and not isinstance(self.train_dataset, Sized):
             raise ValueError(
-                "weigh_by_rows needs a train_dataset with a length. Give the number of rows as "
-                "Streaming(..., weight=...) instead."
+                "weigh_by_rows needs a train_dataset with a length. Leave it out at all sites, and "
+                "give the number of rows as Streaming(..., weight=...)."
             )
         return len(self.train_dataset) if self._weighs else 1.0
 

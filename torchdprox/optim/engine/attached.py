@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +28,9 @@ States = list[list[Any]]
 class Attached:
     """Where the user named no module or no scheduler, it falls back on `discovery`."""
 
+    # Every regrouping asks for the description, which reads all frozen weights.
+    _described: tuple[list[Any], dict[str, str]] | None = None
+
     def __init__(self) -> None:
         self.owners = discovery.Owners()
         self._objects: list[Any] = []
@@ -47,6 +51,7 @@ class Attached:
         for candidate in objects:
             if not _is_among(candidate, self._objects):
                 self._objects.append(candidate)
+                self._described = None
 
     def models(self) -> list[nn.Module]:
         """Return the modules whose buffers belong to the run."""
@@ -93,9 +98,13 @@ class Attached:
 
     def description(self) -> dict[str, str]:
         """Return what must be equal on all workers, of the objects that were attached."""
-        found: dict[str, str] = {}
-        for model in self.named_models():
-            found |= descriptions.of_model(model, set(self.owners.params))
+        models, held = self.named_models(), set(self.owners.params)
+        others = (param for model in models for param in model.parameters() if param not in held)
+        versions = [(id(param), param._version, param.requires_grad) for param in others]  # noqa: SLF001
+        if self._described is None or self._described[0] != versions:
+            each = (descriptions.of_model(model, held).items() for model in models)
+            self._described = versions, dict(itertools.chain(*each))
+        found = dict(self._described[1])
         for scheduler in self._schedulers()[:1]:
             found |= descriptions.of_scheduler(scheduler)
         return found

@@ -15,7 +15,15 @@ from torchdprox.optim.engine.buffers import fingerprint
 from torchdprox.optim.engine.edits import bit_sums
 
 _ADAPTER_SCALES = ("lora_alpha", "alpha", "scaling", "scale")
-_PROGRESS = {"last_epoch", "T_cur", "T_i", "best", "num_bad_epochs", "cooldown_counter"}
+_NOT_COMPARED = {
+    "verbose",
+    "last_epoch",
+    "T_cur",
+    "T_i",
+    "best",
+    "num_bad_epochs",
+    "cooldown_counter",
+}
 _PROBED_STEPS = (0, *(3**power for power in range(14)))
 
 
@@ -37,7 +45,7 @@ def of_scheduler(scheduler: Any) -> dict[str, str]:
     """Describe a torch scheduler, whichever step it is at."""
     found = {"the scheduler": type(scheduler).__name__}
     for name, value in vars(scheduler).items():
-        if _is_numeric(value) and not (name.startswith("_") or name in _PROGRESS):
+        if _is_numeric(value) and not (name.startswith("_") or name in _NOT_COMPARED):
             found[f"the scheduler's {name}"] = _numbers(value)
     for factor in getattr(scheduler, "lr_lambdas", ())[:1]:
         if isinstance(factor, types.FunctionType | functools.partial):  # Others may have state.
