@@ -243,7 +243,7 @@ def test_a_llamas_step_is_few_launches_and_no_wait(elastic):
     with threaded() if elastic else contextlib.nullcontext() as run:
         results = on_stand_in(llama_costs, 2, False, run and run.coordinator.address)
     for launches, waits, round_trips, peak in results:
-        assert 100 < launches <= 700
+        assert 100 < launches <= (950 if elastic else 700)  # For undoing, tiles are copied.
         assert not waits
         assert round_trips < 60
         assert 6 < peak <= 8

@@ -69,9 +69,11 @@ def test_a_save_adds_next_to_nothing_and_delivering_about_one_model(
     assert added(optimizer.state_dict) >= 1  # The count does see copies.
     assert added(save) < 0.1
     in_training = save()
-    assert added(optimizer.finalize, save, optimizer.train) < limit
+    # Streaming keeps no work buffer that could hold the delivered weights of so small a model.
+    lacking = isinstance(optimizer, tdp.Streaming)
+    assert added(optimizer.finalize, save, optimizer.train) < limit + lacking
     # With a mask to choose, a second delivery ranks the weights while the first one is held.
-    assert added(optimizer.eval, optimizer.finalize) < limit + 0.8 * (limit == 2)
+    assert added(optimizer.eval, optimizer.finalize) < limit + lacking + 0.8 * (limit == 2)
     assert save() < in_training + 1.05
 
     optimizer.train()

@@ -29,7 +29,7 @@ from torchdprox.prox import Operator
 from torchdprox.prox.by_shape import operator_for
 
 # Entries that are averaged at once, since each rank needs as many to receive.
-_PIECE, _PIECES = 1 << 17, 32  # At least the first, and otherwise that part of the model.
+_PIECE, _PIECES = 1 << 17, 32  # A model of more pieces than that gets longer ones.
 _LARGEST_COPIED = 1 << 13
 
 
@@ -85,7 +85,8 @@ def prepare(
     edited = set(compress(params, flags)) - unused
     # All at once, since temporaries between them would leave gaps in the heap.
     delivered = {p: spare[p] if p in spare else _room_for(rule, p) for p in params}
-    piece = max(_PIECE, rule.size // _PIECES)
+    usual = min(_PIECE, max(_PIECE // 4, rule.size // 8))  # A small model gets shorter ones.
+    piece = max(usual, rule.size // _PIECES)
 
     def fill(pack: list[_Point]) -> None:
         owns = {point.param: point.rows.clone() for point in pack if point.param in edited}
