@@ -242,11 +242,13 @@ def llama_costs(rank, size, offload, address):
 def test_a_llamas_step_is_few_launches_and_no_wait(elastic):
     with threaded() if elastic else contextlib.nullcontext() as run:
         results = on_stand_in(llama_costs, 2, False, run and run.coordinator.address)
+    # An elastic worker copies each tile that lands, so that it can undo the landing.
+    most_launches, highest_peak = (950, 8.5) if elastic else (700, 8)
     for launches, waits, round_trips, peak in results:
-        assert 100 < launches <= (950 if elastic else 700)  # For undoing, tiles are copied.
+        assert 100 < launches <= most_launches
         assert not waits
         assert round_trips < 60
-        assert 6 < peak <= 8
+        assert 6 < peak <= highest_peak
 
 
 @pytest.mark.slow

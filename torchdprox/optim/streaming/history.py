@@ -68,7 +68,11 @@ class History:
             self._landings.popleft()
         if memory["edited"]:
             self.epoch = object()
-        kept = {name: copy.copy(value) for name, value in memory.items() if name not in _OWN}
+        kept = {  # A landing replaces the memory's tensors, but edits its lists in place.
+            name: value if isinstance(value, Tensor) else copy.copy(value)
+            for name, value in memory.items()
+            if name not in _OWN
+        }
         state = [[part.clone() for part in _changed(rule, tile)] for tile in fragment.tiles]
         before = [weights_of(rule, tile) for tile in fragment.tiles]
         decays = memory["decays"]
