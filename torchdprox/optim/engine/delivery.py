@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdprox._device import Scratch, extremes, on_host, read_flags, release_free_memory
+from torchdprox._device import Scratch, extremes, joined, on_host, read_flags, release_free_memory
 from torchdprox._shards import local, on_whole
 from torchdprox.gossip.communicator import Communicator, NotFiniteError
 from torchdprox.optim.engine import pruning
@@ -243,8 +243,7 @@ def _packs(points: Iterable[_Point], piece: int) -> Iterator[list[_Point]]:
 
 def _means(pack: Sequence[_Point], communicator: Communicator, piece: int) -> list[Tensor]:
     flat = [point.rows.view(len(point.rows), point.rows[0].numel()) for point in pack]
-    joined = torch.cat(flat, dim=1) if flat[1:] else flat[0]
-    mean = _mean_in_place(joined, communicator, exact=pack[0].exact, piece=piece)
+    mean = _mean_in_place(joined(flat), communicator, exact=pack[0].exact, piece=piece)
     parts = mean.split([each.shape[1] for each in flat], dim=1)
     return [part.view(1, *point.rows.shape[1:]) for part, point in zip(parts, pack, strict=True)]
 
